@@ -1,0 +1,175 @@
+"""The back end for any array-API namespace. Dense work stays on its device; sparse work visits the host."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import scipy.sparse as sp
+
+from galahad_xp.backends.dense import DenseMatrix
+from galahad_xp.backends.factorizations import choice, unsymmetric
+from galahad_xp.backends.protocol import Factors, Kind, Matrix, Plan
+from galahad_xp.backends.sparse import SparseMatrix
+from galahad_xp.core.errors import FactorizationError
+from galahad_xp.core.types import Array, ArrayLike, Map
+
+
+def to_numpy(array: ArrayLike) -> Any:
+    """The values of an array of any namespace and device."""
+    if isinstance(array, np.ndarray) or not array_api_compat.is_array_api_obj(array):
+        return np.asarray(array)
+    if array_api_compat.is_cupy_array(array):
+        return array.get()
+    if array_api_compat.is_torch_array(array):
+        return array.detach().cpu().numpy()
+    return np.from_dlpack(array) if hasattr(array, "__dlpack__") else np.asarray(array)
+
+
+class ArrayApiBackend:
+    """The `Backend` protocol in the standard's own terms. The other back ends refine it."""
+
+    name = "array_api"
+    on_host = True
+
+    def __init__(self, xp: Any, device: Any) -> None:
+        self.xp, self.device = xp, device
+        self._dtypes = {bool: xp.bool, int: xp.int64, float: xp.float64}
+
+    def owns(self, values: ArrayLike) -> bool:
+        """Whether this is an array of this namespace."""
+        is_array = array_api_compat.is_array_api_obj(values)
+        return is_array and array_api_compat.array_namespace(values) is self.xp
+
+    def asarray(self, values: ArrayLike, dtype: Any = None) -> Array:
+        dtype = self.xp.float64 if dtype is None else dtype
+        if not self.owns(values):
+            values = self.xp.asarray(np.array(to_numpy(values), order="C"), device=self.device)
+        elif array_api_compat.is_torch_array(values):
+            values = values.detach()
+        return self.xp.astype(values, dtype, copy=False)
+
+    def to_host(self, array: Array) -> Any:
+        return to_numpy(array)
+
+    def read(self, *scalars: Array) -> list[float]:
+        xp = self.xp
+        return self.to_host(xp.stack([xp.astype(scalar, xp.float64) for scalar in scalars])).tolist()
+
+    def full(self, shape: int | tuple[int, ...], value: float) -> Array:
+        shape = (shape,) if isinstance(shape, int) else shape
+        dtype = self._dtypes.get(type(value), self.xp.int64 if isinstance(value, int) else self.xp.float64)
+        return self.xp.full(shape, value, dtype=dtype, device=self.device)
+
+    def arange(self, stop: int) -> Array:
+        return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
+
+    def random(self, shape: tuple[int, int]) -> Array:
+        return self.asarray(np.random.default_rng(0).standard_normal(shape))
+
+    def dot(self, U: Array, V: Array) -> Array:
+        return self.xp.sum(U * V, axis=0)
+
+    def take(self, V: Array, rows: Array) -> Array:
+        xp = self.xp
+        return xp.reshape(xp.take(V, xp.reshape(rows, (-1,)), axis=0), (*rows.shape, *V.shape[1:]))
+
+    def scatter(self, values: Array, rows: Array, size: int) -> Array:
+        # The standard cannot assign through an index array, so each row looks up its source.
+        xp = self.xp
+        zero = xp.zeros((1, *values.shape[1:]), dtype=values.dtype, device=self.device)
+        order, every = xp.argsort(rows), self.arange(size)
+        ordered = xp.concat([xp.take(rows, order), self.full(1, size)])
+        at = xp.searchsorted(ordered, every)
+        source = xp.where(xp.take(ordered, at) == every, at, rows.shape[0])
+        return xp.take(xp.concat([xp.take(values, order, axis=0), zero]), source, axis=0)
+
+    def add_to_diagonal(self, M: Array, values: Array) -> Array:
+        order = M.shape[0]
+        flat = self.xp.reshape(M, (order * order, *M.shape[2:]))
+        flat[:: order + 1, ...] += values
+        return self.xp.reshape(flat, M.shape)
+
+    def all_finite(self, array: Array) -> bool:
+        return bool(self.xp.all(self.xp.isfinite(array)))
+
+    def quiet(self) -> AbstractContextManager[Any]:
+        return np.errstate(all="ignore")
+
+    def sparse(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
+        small = np.int32 if max(*shape, values.shape[0]) < 2**31 else np.int64
+        indices = tuple(self.to_host(index).astype(small) for index in (rows, columns))
+        return SparseMatrix(self, sp.csr_array((self.to_host(values), indices), shape=shape))
+
+    def diagonal_matrix(self, diagonal: Array) -> Matrix:
+        size = diagonal.shape[0]
+        index = np.arange(size + 1, dtype=np.int32)
+        entries = self.to_host(diagonal).flatten(), index[:-1].copy(), index
+        return SparseMatrix(self, sp.csr_array(entries, shape=(size, size)))
+
+    def block(self, blocks: Sequence[Sequence[Matrix | None]]) -> Matrix:
+        heights = [next(M.shape[0] for M in row if M is not None) for row in blocks]
+        widths = [next(M.shape[1] for M in column if M is not None) for column in zip(*blocks, strict=True)]
+        given = [M for row in blocks for M in row if M is not None]
+        dense = 4 * sum(M.nnz for M in given if not M.is_sparse) > sum(heights) * sum(widths)
+
+        def piece(M: Matrix | None, shape: tuple[int, int]) -> Any:
+            if dense:
+                return self.full(shape, 0.0) if M is None else M.dense()
+            return sp.csr_array(shape) if M is None else M.host()
+
+        pieces = [
+            [piece(M, (heights[i], widths[j])) for j, M in enumerate(row)] for i, row in enumerate(blocks)
+        ]
+        if dense:
+            return DenseMatrix(self, self.xp.concat([self.xp.concat(row, axis=1) for row in pieces]))
+        return SparseMatrix(self, sp.block_array(pieces, format="csr"))
+
+    def repeat(self, K: Matrix, copies: int) -> Matrix:
+        return SparseMatrix(self, sp.kron(sp.eye_array(copies), K.host(), format="csr"))
+
+    def sparse_product(self, host: Any) -> Map:
+        return lambda V: self.asarray(host @ self.to_host(V))
+
+    def cholesky(self, M: Array) -> Map:
+        xp = self.xp
+        try:  # the standard has no triangular solve, so the factor is inverted
+            inverse = xp.linalg.inv(xp.linalg.cholesky(xp.permute_dims(M, (2, 0, 1))))
+        except (ValueError, RuntimeError) as error:
+            raise FactorizationError(f"Cholesky's factorization failed: {error}") from None
+        if not self.all_finite(inverse):
+            raise FactorizationError("Cholesky's factorization met a matrix that is not definite")
+        return lambda B: xp.permute_dims(inverse.mT @ (inverse @ xp.permute_dims(B, (2, 0, 1))), (1, 2, 0))
+
+    def ldl(self, M: Array) -> Factors:
+        try:
+            values, vectors = self.xp.linalg.eigh(M)
+        except (ValueError, RuntimeError) as error:
+            raise FactorizationError(f"the eigenvalue decomposition failed: {error}") from None
+        negatives = int(self.xp.count_nonzero(values < 0))
+        return Factors(lambda B: vectors @ ((vectors.T @ B) / values[:, None]), negatives)
+
+    def plans(self, K: Matrix, kind: Kind, library: str) -> Iterator[Plan]:
+        return choice.plans(K, kind, library)
+
+    def estimate(self, K: Matrix) -> tuple[float, float]:
+        return choice.estimate(K)
+
+    def memory(self) -> float:
+        return choice.host_memory()
+
+    def independent_columns(self, A: Matrix, tolerance: float) -> Array:
+        return self.asarray(
+            unsymmetric.independent_columns(self.to_host(A.dense()), tolerance), self.xp.int64
+        )
+
+    def basis(self, A: Matrix, pivot_tolerance: float, by_transpose: bool) -> Array:
+        return self.asarray(unsymmetric.basis(A.host(), pivot_tolerance, by_transpose), self.xp.int64)
+
+    def lu(self, A: Matrix, library: str) -> tuple[Map, Map]:
+        solve = unsymmetric.lu(A.host(), library)
+        return (
+            lambda B: self.asarray(solve(self.to_host(B), False)),
+            lambda B: self.asarray(solve(self.to_host(B), True)),
+        )

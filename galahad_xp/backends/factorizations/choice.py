@@ -1,0 +1,176 @@
+"""Which library factorizes a symmetric matrix, and which ones follow if it fails."""
+
+import importlib
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from galahad_xp.backends.factorizations.banded import Banded
+from galahad_xp.backends.factorizations.plans import DensePlan, SparsePlan, upper_triangle
+from galahad_xp.backends.factorizations.superlu import PivotingSuperLU, SuperLU
+from galahad_xp.backends.protocol import Kind, Matrix, Plan
+from galahad_xp.backends.sparse import row_indices
+from galahad_xp.core.errors import FactorizationError, InputError
+from galahad_xp.core.status import Status
+
+
+def _adapter(name: str) -> Any:
+    try:
+        return importlib.import_module(f"galahad_xp.backends.factorizations.{name}")
+    except ImportError:
+        return None
+
+
+OPTIONAL = {name: module for name in ("qdldl", "rslab") if (module := _adapter(name))}
+ALWAYS = ("dense", "banded", "superlu", "superlu_pivoting")
+
+# GALAHAD's names, each with the libraries nearest to it.
+_NEAREST = {
+    **dict.fromkeys(["lapack", "sytr", "potr"], ("dense",)),
+    "pbtr": ("banded",),
+    **dict.fromkeys(["sils", "ma27"], ("qdldl", "superlu")),
+    **dict.fromkeys(
+        ["ma57", "ma77", "ma86", "ma87", "ma97", "ssids", "slblt", "pardiso", "mkl_pardiso", "wsmp"],
+        ("rslab", "superlu"),
+    ),
+    **dict.fromkeys(["mumps", "pastix"], ("rslab", "superlu")),
+}
+_BYTES_PER_ENTRY = 16  # a value, its index and a share of the workspace
+
+
+def available() -> tuple[str, ...]:
+    return (*ALWAYS, *OPTIONAL)
+
+
+def resolve(library: str) -> str:
+    """Our name for the library that a caller named."""
+    name = library.strip().lower()
+    for candidate in _NEAREST.get(name, (name,)):
+        if candidate in ("auto", *available()):
+            return candidate
+    known = ", ".join(available())
+    raise InputError(f"linear solver {library!r} is not available; these are: {known}", Status.UNKNOWN_SOLVER)
+
+
+def plans(K: Matrix, kind: Kind, library: str) -> Iterator[Plan]:
+    """Ways to factorize K, best first. Each is analysed only when the one before has failed."""
+    first = resolve(library)
+    if first == "dense" or (first == "auto" and _is_dense(K)):
+        _require_memory(K, K.shape[0] ** 2)
+        if kind == "definite":
+            yield DensePlan(K, definite=True)
+        yield DensePlan(K, definite=False)
+        return
+    upper = upper_triangle(K)
+    libraries = _Libraries(K, upper, kind)
+    order = libraries.ranked() if first == "auto" else [first]
+    for name in dict.fromkeys([*order, "rslab" if "rslab" in OPTIONAL else "superlu"]):
+        yield SparsePlan(K, upper, libraries.build(name))
+    if K.shape[0] <= 3000:  # unlike LU, this still tells the inertia
+        yield DensePlan(K, definite=False)
+    yield SparsePlan(K, upper, libraries.build("superlu_pivoting"))
+
+
+def _is_dense(K: Matrix) -> bool:
+    order = K.shape[0]
+    return not K.is_sparse or order <= 60 or 4 * K.nnz > order * order
+
+
+class _Libraries:
+    """The sparse libraries for one matrix."""
+
+    def __init__(self, K: Matrix, upper: Any, kind: Kind) -> None:
+        self._K, self._upper, self._kind = K, upper, kind
+        self._supernodal: Any = None
+
+    def supernodal(self) -> Any:
+        if self._supernodal is None:
+            self._supernodal = OPTIONAL["rslab"].Rslab(self._upper)
+        return self._supernodal
+
+    def ranked(self) -> list[str]:
+        upper, order = self._upper, self._K.shape[0]
+        width = 1 + int(np.max(upper.indices[upper.indptr[1:] - 1] - np.arange(order)))
+        band = ["banded"] if self._kind == "definite" and width * order <= 3 * upper.nnz else []
+        simple = ["qdldl"] if "qdldl" in OPTIONAL else ["superlu"]
+        # Supernodes pay once the factor's columns are some tens of entries long.
+        if band or _envelope(self._K)[0] <= max(1e3 * order, 2e7):
+            return band + simple
+        if "rslab" not in OPTIONAL:
+            _require_memory(self._K, _envelope(self._K)[1])
+            return ["superlu"]
+        return simple if self.supernodal().work <= 40 * self.supernodal().entries else ["rslab"]
+
+    def build(self, name: str) -> Any:
+        if name == "qdldl":
+            return OPTIONAL["qdldl"].Qdldl(self._upper, inertia=self._kind == "indefinite")
+        if name in ("rslab", "banded"):
+            library = self.supernodal() if name == "rslab" else Banded(self._upper)
+            _require_memory(self._K, library.entries)
+            return library
+        return (SuperLU if name == "superlu" else PivotingSuperLU)(self._upper)
+
+
+def _envelope(K: Matrix) -> tuple[float, float]:
+    """Bounds on the operations and the entries of a factorization, from a band-reducing order.
+
+    A few long rows are set aside: a good ordering puts them last, where they add little.
+    """
+    csr = K.host()
+    counts = np.diff(csr.indptr)
+    core = np.flatnonzero(counts <= max(50, 10 * counts.mean()))
+    csr = csr if len(core) == len(counts) else csr[core][:, core]
+    size, border = len(core), len(counts) - len(core)
+    place, first = np.empty(size, np.intp), np.arange(size)
+    place[reverse_cuthill_mckee(csr, symmetric_mode=True)] = first
+    np.minimum.at(first, place[row_indices(csr)], place[csr.indices])
+    widths = np.arange(size) - first + 1.0
+    return float(np.square(widths).sum() + border**3 / 3), float(widths.sum() + border**2 / 2 + K.nnz / 2)
+
+
+def estimate(K: Matrix) -> tuple[float, float]:
+    """The operations and the bytes of a factorization."""
+    if _is_dense(K):
+        work, entries = K.shape[0] ** 3 / 3, float(K.shape[0] ** 2)
+    else:
+        work, entries = _envelope(K)
+        if work > 1e9 and "rslab" in OPTIONAL:
+            analysis = OPTIONAL["rslab"].Rslab(upper_triangle(K))
+            work, entries = analysis.work, analysis.entries
+    return work, entries * _BYTES_PER_ENTRY
+
+
+def _require_memory(K: Matrix, entries: float) -> None:
+    needed = entries * _BYTES_PER_ENTRY
+    if needed > 2**24 and needed > (allowed := K.backend.memory()):
+        raise FactorizationError(
+            f"the factors of a matrix of order {K.shape[0]} would need about {needed / 1e9:.2g} GB, "
+            f"and {allowed / 1e9:.2g} GB may be used",
+            Status.OUT_OF_MEMORY,
+        )
+
+
+def host_memory() -> float:
+    """Half of what the machine has, or of what this process's limits leave it."""
+    if sys.platform == "win32":
+        return 8e9
+    import resource
+
+    page = os.sysconf("SC_PAGE_SIZE")
+    limits = [os.sysconf("SC_PHYS_PAGES") * page, _first_number("/sys/fs/cgroup/memory.max") or np.inf]
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(address_space - page * _first_number("/proc/self/statm"))
+    return min(limits) / 2
+
+
+def _first_number(path: str) -> int:
+    try:
+        with open(path) as file:
+            return int(file.read().split()[0])
+    except (OSError, ValueError):
+        return 0

@@ -1,0 +1,50 @@
+"""rslab: supernodal LDL' with Bunch-Kaufman pivots and inertia, for factors that fill in."""
+
+from typing import Any
+
+import numpy as np
+import rslab
+
+from galahad_xp.core.errors import FactorizationError
+from galahad_xp.core.status import Status
+
+# Nested dissection takes about as long as this many operations for each entry of the matrix.
+_DISSECTION_COST = 1e5
+
+
+class Rslab:
+    name = "rslab"
+
+    def __init__(self, upper: Any) -> None:
+        self._analysis = _analysed(upper, "amf")
+        crowded = np.bincount(upper.indices).max() + np.diff(upper.indptr).max() > 10 * upper.shape[0] ** 0.5
+        if self.work > _DISSECTION_COST * upper.nnz and not crowded:  # it chokes on a dense row
+            self._analysis = min(self._analysis, _analysed(upper, "metis"), key=lambda a: a.factor_nnz)
+        self.entries = int(self._analysis.factor_nnz)
+
+    @property
+    def work(self) -> float:
+        """The operations of one factorization."""
+        return float(self._analysis.estimate_memory()["factor_flops"])
+
+    def factorize(self, values: Any) -> int | None:
+        self._factors = None  # frees the old ones first
+        try:
+            self._factors = self._analysis.factor(values, scaling="identity", force_accept=True)
+        except (RuntimeError, ValueError) as error:
+            raise FactorizationError(f"rslab failed: {error}") from None
+        _, negatives, zeros = self._factors.inertia
+        return None if zeros or self._factors.n_perturbed else int(negatives)
+
+    def solve(self, B: Any) -> Any:
+        factors: Any = self._factors
+        if B.shape[1] == 1:
+            return factors.solve(np.ascontiguousarray(B[:, 0]))[:, None]
+        return factors.solve_many(np.ascontiguousarray(B))
+
+
+def _analysed(upper: Any, ordering: str) -> Any:
+    try:
+        return rslab.analyze(upper.T, path="ldlt", ordering=ordering)
+    except (RuntimeError, ValueError) as error:
+        raise FactorizationError(f"rslab's analysis failed: {error}", Status.ANALYSIS_FAILED) from None

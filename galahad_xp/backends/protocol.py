@@ -1,0 +1,165 @@
+"""What an algorithm may ask of a back end. Vectors are the columns of 2-D arrays throughout."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Literal, NamedTuple, Protocol
+
+from galahad_xp.core.types import Array, ArrayLike, Map
+
+Kind = Literal["definite", "quasidefinite", "indefinite"]
+"""What is expected of a symmetric matrix. Only the last kind needs pivoting."""
+
+
+class Factors(NamedTuple):
+    """A factorized symmetric matrix. It lasts until its plan factorizes again."""
+
+    solve: Map
+    negatives: int | None  # the number of negative eigenvalues, if the library can tell
+
+
+class Plan(Protocol):
+    """One library's symbolic work on a symmetric matrix K."""
+
+    name: str
+    pivots: bool  # whether it is stable on any matrix, and so needs next to no regularization
+
+    @property
+    def entries(self) -> int:
+        """The size of the factors."""
+
+    def update(self, K: "Matrix") -> bool:
+        """Take new values for K. False if they do not fit the pattern that was analysed."""
+
+    def factorize(self, scale: Array, diagonal: Array) -> Factors:
+        """Factorize diag(scale) K diag(scale) + diag(diagonal), or raise `FactorizationError`."""
+
+
+class Matrix(Protocol):
+    """A dense or sparse matrix of doubles. No method changes it."""
+
+    backend: "Backend"
+    shape: tuple[int, int]
+    nnz: int
+    is_sparse: bool
+
+    @property
+    def T(self) -> "Matrix": ...
+    def __matmul__(self, V: Array) -> Array: ...
+    def __add__(self, other: "Matrix") -> "Matrix": ...
+    def __neg__(self) -> "Matrix": ...
+    def __abs__(self) -> "Matrix": ...
+    def copy(self) -> "Matrix": ...
+
+    def squared(self) -> "Matrix":
+        """The square of each entry."""
+
+    def column_squares(self) -> Array:
+        """The squared norm of each column."""
+
+    def scaled(self, rows: Array | None = None, columns: Array | None = None) -> "Matrix":
+        """diag(rows) A diag(columns)."""
+
+    def take(self, rows: Array | None = None, columns: Array | None = None) -> "Matrix":
+        """The submatrix at these indices."""
+
+    def band(self, below: int, above: int) -> "Matrix":
+        """The entries at most so many places below and above the diagonal."""
+
+    def gram(self, weights: Array | None = None) -> "Matrix":
+        """A' diag(weights) A."""
+
+    def diagonal(self) -> Array:
+        """The diagonal, as a column."""
+
+    def row_counts(self) -> Array:
+        """The number of nonzeros in each row, as a 1-D array."""
+
+    def row_spans(self) -> Array:
+        """The distance from each row's first entry to its last, as a 1-D array."""
+
+    def dense(self) -> Array:
+        """The matrix as an array."""
+
+    def host(self) -> Any:
+        """The matrix in SciPy's CSR form, for one-off work inside a back end."""
+
+
+class Backend(Protocol):
+    """An array namespace on one device, with the few operations that the array API lacks."""
+
+    name: str
+    xp: Any
+    device: Any
+    on_host: bool  # whether reading a value back is free, and sparse factorizations are at hand
+
+    def asarray(self, values: ArrayLike, dtype: Any = None) -> Array:
+        """Bring values from any namespace to this device, as doubles unless told otherwise."""
+
+    def to_host(self, array: Array) -> Any:
+        """A NumPy array with the same values."""
+
+    def read(self, *scalars: Array) -> list[float]:
+        """Fetch several 0-D arrays in one transfer."""
+
+    def full(self, shape: int | tuple[int, ...], value: float) -> Array:
+        """An array of doubles, integers or booleans, after the type of `value`."""
+
+    def arange(self, stop: int) -> Array: ...
+
+    def random(self, shape: tuple[int, int]) -> Array:
+        """Standard normal numbers, the same ones at every call."""
+
+    def dot(self, U: Array, V: Array) -> Array:
+        """The inner product of each column of U with that of V."""
+
+    def take(self, V: Array, rows: Array) -> Array:
+        """The rows of V at an index array of any shape."""
+
+    def scatter(self, values: Array, rows: Array, size: int) -> Array:
+        """`size` rows of zeros, with `values` at the distinct indices `rows`."""
+
+    def add_to_diagonal(self, M: Array, values: Array) -> Array:
+        """M with values[j, ...] added to M[j, j, ...]. M itself may be overwritten."""
+
+    def all_finite(self, array: Array) -> bool: ...
+
+    def quiet(self) -> AbstractContextManager[Any]:
+        """Within this, overflow and division by zero give no warning."""
+
+    def sparse(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
+        """A sparse matrix from its entries. Duplicates are summed."""
+
+    def diagonal_matrix(self, diagonal: Array) -> Matrix: ...
+
+    def block(self, blocks: Sequence[Sequence[Matrix | None]]) -> Matrix:
+        """A matrix assembled from blocks, of which None is zero."""
+
+    def repeat(self, K: Matrix, copies: int) -> Matrix:
+        """A sparse matrix with copies of K along its diagonal."""
+
+    def sparse_product(self, host: Any) -> Map:
+        """Multiplication of this device's arrays by a SciPy matrix."""
+
+    def cholesky(self, M: Array) -> Map:
+        """Factorize the definite matrices M[:, :, i]. The result solves for right-hand sides B[:, :, i]."""
+
+    def ldl(self, M: Array) -> Factors:
+        """Factorize one dense symmetric matrix, with pivoting."""
+
+    def plans(self, K: Matrix, kind: Kind, library: str) -> Iterator[Plan]:
+        """Ways to factorize K, best first. `library` names the first, or is "auto"."""
+
+    def estimate(self, K: Matrix) -> tuple[float, float]:
+        """The operations and the bytes that a factorization of K would need."""
+
+    def memory(self) -> float:
+        """The bytes that one factorization may take."""
+
+    def independent_columns(self, A: Matrix, tolerance: float) -> Array:
+        """The indices of a largest well-conditioned set of columns, by QR with pivoting."""
+
+    def basis(self, A: Matrix, pivot_tolerance: float, by_transpose: bool) -> Array:
+        """The indices of columns that make an invertible matrix, for A of full row rank."""
+
+    def lu(self, A: Matrix, library: str) -> tuple[Map, Map]:
+        """Solvers for a square matrix and for its transpose."""

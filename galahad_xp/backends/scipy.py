@@ -1,0 +1,54 @@
+"""The back end for NumPy arrays and SciPy's sparse matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from galahad_xp.backends.array_api import ArrayApiBackend, to_numpy
+from galahad_xp.backends.factorizations import lapack
+from galahad_xp.backends.protocol import Factors
+from galahad_xp.core.types import Array, ArrayLike, Map
+
+
+class ScipyBackend(ArrayApiBackend):
+    """NumPy's own quicker forms of the portable operations, and LAPACK."""
+
+    name = "numpy"
+
+    def __init__(self) -> None:
+        super().__init__(np, "cpu")
+
+    def owns(self, values: ArrayLike) -> bool:
+        return isinstance(values, np.ndarray)
+
+    def asarray(self, values: ArrayLike, dtype: Any = None) -> Array:
+        array = np.asarray(to_numpy(values), float if dtype is None else dtype)
+        return array if array.flags.forc else array.copy()  # BLAS needs unit strides
+
+    def read(self, *scalars: Array) -> list[float]:
+        return [float(scalar) for scalar in scalars]
+
+    def dot(self, U: Array, V: Array) -> Array:
+        return np.einsum("ij,ij->j", U, V)
+
+    def take(self, V: Array, rows: Array) -> Array:
+        # np.take would first copy all of a transposed array.
+        return V.take(rows, axis=0) if V.flags.c_contiguous else V.T.take(rows.T, axis=-1).T
+
+    def scatter(self, values: Array, rows: Array, size: int) -> Array:
+        result = np.zeros((size, *values.shape[1:]), values.dtype)
+        result[rows] = values
+        return result
+
+    def all_finite(self, array: Array) -> bool:
+        flat = array.ravel(order="K")
+        return bool(np.isfinite(flat @ flat) or np.isfinite(flat).all())  # BLAS makes the usual case quick
+
+    def sparse_product(self, host: Any) -> Map:
+        return host.__matmul__
+
+    def cholesky(self, M: Array) -> Map:
+        return lapack.cholesky(M)
+
+    def ldl(self, M: Array) -> Factors:
+        return lapack.ldl(M)

@@ -1,0 +1,174 @@
+"""A sparse matrix. Its structure is edited on the host; its products run on the back end's device."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from galahad_xp.backends.protocol import Backend, Matrix
+from galahad_xp.core.errors import InputError
+from galahad_xp.core.types import Array, Map
+
+
+class SparseMatrix:
+    """The `Matrix` protocol on a SciPy CSR or CSC array without duplicates."""
+
+    is_sparse = True
+
+    def __init__(self, backend: Backend, stored: Any) -> None:
+        self.backend, self._stored = backend, stored
+        self.shape: tuple[int, int] = stored.shape
+        self.nnz: int = stored.nnz
+
+    def _like(self, stored: Any) -> Matrix:
+        return SparseMatrix(self.backend, stored)
+
+    def _with_values(self, values: Any) -> Matrix:
+        stored = self._stored  # the indices are copied because SciPy may later sort them in place
+        return self._like(type(stored)((values, stored.indices.copy(), stored.indptr), shape=self.shape))
+
+    def _column(self, values: Any) -> Array:
+        return self.backend.asarray(values)[:, None]
+
+    def _flat(self, array: Array) -> Any:
+        return self.backend.to_host(array).ravel()
+
+    @cached_property
+    def T(self) -> Matrix:
+        return self._like(self._stored.T)
+
+    @cached_property
+    def _product(self) -> Map:
+        return self.backend.sparse_product(self._stored)
+
+    def __matmul__(self, V: Array) -> Array:
+        return self._product(V)
+
+    def __add__(self, other: Matrix) -> Matrix:
+        if not other.is_sparse:
+            return other + self
+        return self._like(self.host() + other.host()) if other.nnz else self
+
+    def __neg__(self) -> Matrix:
+        return self._with_values(-self._stored.data)
+
+    def __abs__(self) -> Matrix:
+        return self._with_values(np.abs(self._stored.data))
+
+    def copy(self) -> Matrix:
+        return self._like(self._stored.copy())
+
+    def squared(self) -> Matrix:
+        return self._with_values(np.square(self._stored.data))
+
+    def column_squares(self) -> Array:
+        stored = self._stored
+        squares = type(stored)((np.square(stored.data), stored.indices, stored.indptr), shape=self.shape)
+        return self._column(squares.T @ np.ones(self.shape[0]))
+
+    def scaled(self, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+        stored = self._stored
+        major, minor = (rows, columns) if stored.format == "csr" else (columns, rows)
+        values = stored.data
+        if major is not None:
+            values = values * np.repeat(self._flat(major), np.diff(stored.indptr))
+        if minor is not None:
+            values = values * self._flat(minor).take(stored.indices)
+        return self._with_values(values)
+
+    def take(self, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+        stored = self._stored if rows is None else self._stored[self._flat(rows), :]
+        return self._like(stored if columns is None else stored[:, self._flat(columns)])
+
+    def band(self, below: int, above: int) -> Matrix:
+        csr = self.host()
+        offsets = csr.indices - row_indices(csr)
+        return self._like(kept(csr, (offsets >= -below) & (offsets <= above)))
+
+    def gram(self, weights: Array | None = None) -> Matrix:
+        weighted = self if weights is None else self.scaled(rows=weights)
+        return self._like(self.T.host() @ weighted.host())
+
+    def diagonal(self) -> Array:
+        return self._column(self._stored.diagonal())
+
+    def row_counts(self) -> Array:
+        stored = self._stored
+        by_rows = stored.format == "csr"
+        counts = np.diff(stored.indptr) if by_rows else np.bincount(stored.indices, minlength=self.shape[0])
+        return self.backend.asarray(counts, self.backend.xp.int64)
+
+    def row_spans(self) -> Array:
+        csr, spans = self.host(), np.zeros(self.shape[0], int)
+        if self.nnz:
+            csr = csr if csr.has_sorted_indices else csr.sorted_indices()
+            last, first = (csr.indices.take(at, mode="clip") for at in (csr.indptr[1:] - 1, csr.indptr[:-1]))
+            spans = (last - first) * (np.diff(csr.indptr) > 0)
+        return self.backend.asarray(spans, self.backend.xp.int64)
+
+    def dense(self) -> Array:
+        return self.backend.asarray(self._stored.toarray())
+
+    @cached_property
+    def _csr(self) -> Any:
+        return self._stored.tocsr()
+
+    def host(self) -> Any:
+        return self._csr
+
+
+def row_indices(csr: Any) -> Any:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), np.diff(csr.indptr))
+
+
+def kept(csr: Any, keep: Any) -> Any:
+    """The matrix with only the stored entries that a mask picks."""
+    at = np.flatnonzero(keep)
+    indptr = np.searchsorted(at, csr.indptr).astype(csr.indices.dtype)
+    return sp.csr_array((csr.data.take(at), csr.indices.take(at), indptr), shape=csr.shape)
+
+
+def adopt(backend: Backend, given: Any, name: str) -> Matrix:
+    """Check a caller's SciPy matrix, and wrap it without changing it or, if possible, copying it."""
+    if given.ndim != 2:
+        raise InputError(f"{name} must have two dimensions, not shape {given.shape}")
+    if given.dtype.kind not in "fiub":
+        raise InputError(f"{name} must be real, not of type {given.dtype}")
+    _check_structure(given, name)
+    if given.format not in ("csr", "csc"):
+        given = given.astype(float, copy=False).tocsr()
+    kind = sp.csr_array if given.format == "csr" else sp.csc_array
+    stored = kind((given.data.astype(float, copy=False), given.indices, given.indptr), shape=given.shape)
+    if not stored.has_canonical_format:
+        stored = stored.copy()
+        stored.sum_duplicates()
+    if not np.isfinite(stored.data).all():
+        entries = stored.tocoo()
+        at = np.argmin(np.isfinite(entries.data))
+        raise InputError(f"{name}[{entries.row[at]}, {entries.col[at]}] is {entries.data[at]}")
+    return SparseMatrix(backend, stored)
+
+
+def _check_structure(given: Any, name: str) -> None:
+    """SciPy's compiled loops trust the indices, which a caller can overwrite after construction."""
+    if given.format == "coo":
+        indices = {"row": (given.row, given.shape[0]), "col": (given.col, given.shape[1])}
+    elif given.format in ("csr", "csc", "bsr"):
+        grid = np.floor_divide(given.shape, getattr(given, "blocksize", 1))
+        major, minor = grid[::-1] if given.format == "csc" else grid
+        pointers = given.indptr
+        if pointers.shape != (major + 1,) or pointers[0] != 0 or pointers[-1] > len(given.indices):
+            raise InputError(f"{name}.indptr must run from 0 to the number of entries in {major} steps")
+        if (falls := pointers[1:] < pointers[:-1]).any():
+            raise InputError(f"{name}.indptr decreases at index {falls.argmax() + 1}")
+        indices = {"indices": (given.indices, minor)}
+    else:
+        return
+    for label, (index, size) in indices.items():
+        if index.shape != given.data.shape[:1]:
+            raise InputError(f"{name}.{label} and {name}.data differ in length")
+        if index.size and not 0 <= index.min() <= index.max() < size:
+            at = np.argmax((index < 0) | (index >= size))
+            raise InputError(f"{name}.{label}[{at}] is {index[at]}, outside 0 to {size - 1}")

@@ -1,0 +1,215 @@
+"""Typed, frozen option records. Each field declares its own range, specfile keywords and owner."""
+
+import difflib
+import math
+import numbers
+import os
+import typing
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from galahad_xp.core import specfile
+from galahad_xp.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What is known about an option beside its type and default."""
+
+    keywords: tuple[str, ...] = ()  # its specfile keywords; the first is the one written
+    least: float = -math.inf
+    most: float = math.inf
+    strict: bool = False  # whether least and most are themselves excluded
+    choices: tuple[Any, ...] = ()
+    method: str = ""  # the method that it belongs to, and so selects
+    inert: str = ""  # why it has no meaning here
+
+    def complaint(self, value: Any) -> str:
+        """What the value should have been, or nothing if it is in range."""
+        if self.choices:
+            return "" if value in self.choices else "one of " + ", ".join(map(repr, self.choices))
+        if not isinstance(value, int | float):
+            return ""
+        if self.strict:
+            return "" if self.least < value < self.most else f"in ({self.least:g}, {self.most:g})"
+        return "" if self.least <= value <= self.most else f"in [{self.least:g}, {self.most:g}]"
+
+
+def option(default: Any, *keywords: str, **rule: Any) -> Any:
+    """Declare a field of an options record; `rule` takes the fields of `Rule`."""
+    return field(default=default, metadata={"rule": Rule(keywords, **rule)})
+
+
+@dataclass(frozen=True)
+class Declared:
+    """One option of a record."""
+
+    kind: type
+    optional: bool
+    default: Any
+    rule: Rule
+
+
+@cache
+def declared(cls: type) -> dict[str, Declared]:
+    """The options of a record, by name."""
+    hints, found = typing.get_type_hints(cls), {}
+    for item in fields(cls):
+        kinds = typing.get_args(hints[item.name]) or (hints[item.name],)
+        found[item.name] = Declared(kinds[0], type(None) in kinds, item.default, item.metadata["rule"])
+    return found
+
+
+def _converted(name: str, value: Any, spec: Declared) -> Any:
+    if value is None and spec.optional:
+        return None
+    if issubclass(spec.kind, Options) and isinstance(value, Mapping):
+        return spec.kind.merge(None, value)
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        value = value.item()
+    accepted = {int: numbers.Integral, float: numbers.Real}.get(spec.kind, spec.kind)
+    if spec.kind is str and isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if not isinstance(value, accepted) or isinstance(value, bool) != (spec.kind is bool):
+        raise InputError(f"option {name} must be of type {spec.kind.__name__}, not {value!r}")
+    value = spec.kind(value) if spec.kind in (int, float) else value
+    if complaint := spec.rule.complaint(value):
+        raise InputError(f"option {name} must be {complaint}, not {value!r}")
+    return value
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Options:
+    """The base of every `Control`."""
+
+    _package: ClassVar[str] = ""
+
+    def __new__(cls, **given: Any) -> Self:
+        for name in given.keys() - declared(cls).keys():
+            nearest = difflib.get_close_matches(name, declared(cls), n=1, cutoff=0)[0]
+            raise InputError(f"unknown option {name!r}; did you mean {nearest!r}?")
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        for name, spec in declared(type(self)).items():
+            if (value := getattr(self, name)) is not spec.default:
+                object.__setattr__(self, name, value := _converted(name, value, spec))
+                if spec.rule.inert and value != spec.default:
+                    warnings.warn(f"option {name} has no effect: {spec.rule.inert}", stacklevel=3)
+
+    def __repr__(self) -> str:
+        return f"Control({', '.join(f'{name}={value!r}' for name, value in changed(self).items())})"
+
+    @classmethod
+    def merge(cls, control: Self | None, options: Mapping[str, Any]) -> Self:
+        """`control`, or the defaults, with `options` laid over it."""
+        if control is None:
+            return cls(**options) if options else defaults(cls)
+        if not isinstance(control, cls):
+            raise InputError(f"control must be a {cls._package.lower()}.Control, not {control!r}")
+        return replace(control, **options) if options else control
+
+    @classmethod
+    def from_specfile(cls, path: str | os.PathLike[str], base: Self | None = None) -> Self:
+        """Read this package's block of a GALAHAD specfile, over `base` or the defaults.
+
+        An unknown keyword gives a warning and a bad value an `InputError`, each with its line number.
+        """
+        return cls.merge(base, {})._updated(specfile.read(path))
+
+    def _updated(self, blocks: Mapping[str, list[specfile.Command]]) -> Self:
+        specs, values = declared(type(self)), {}
+        names = {keyword: name for name, spec in specs.items() for keyword in spec.rule.keywords}
+        for command in blocks.get(self._package, []):
+            if (name := names.get(command.keyword)) is None:
+                warnings.warn(f"{command.place}: unknown keyword {command.keyword!r}", stacklevel=3)
+                continue
+            try:
+                values[name] = _converted(name, specfile.parse(command.value, specs[name].kind), specs[name])
+            except InputError as error:
+                raise InputError(f"{command.place}: {error}") from None
+        nested = {name: value._updated(blocks) for name, value in self._nested().items()}
+        return replace(self, **values, **nested)
+
+    def to_specfile(self, path: str | os.PathLike[str]) -> None:
+        """Write the options that differ from their defaults as a specfile."""
+        Path(path).write_text(self._blocks(), encoding="utf-8")
+
+    def _blocks(self) -> str:
+        specs, nested = declared(type(self)), self._nested()
+        plain = {name: value for name, value in changed(self).items() if name not in nested}
+        own = specfile.block(self._package, {specs[name].rule.keywords[0]: plain[name] for name in plain})
+        return own + "".join(record._blocks() for record in nested.values() if changed(record))
+
+    def _nested(self) -> dict[str, "Options"]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Options)}
+
+
+@cache
+def defaults(cls: type) -> Any:
+    """The record with nothing set. It is frozen, so one serves every call."""
+    return cls()
+
+
+def changed(control: Options) -> dict[str, Any]:
+    """The options that differ from their defaults."""
+    specs = declared(type(control))
+    return {name: value for name, value in vars(control).items() if value != specs[name].default}
+
+
+def chosen_method(control: Any, keywords: Mapping[str, Any]) -> str:
+    """The method asked for: by name, or by setting an option that belongs to it."""
+    if not keywords and control is defaults(type(control)):
+        return control.method
+    method, specs = control.method, declared(type(control))
+    for name in [*changed(control), *(name for name in keywords if keywords[name] is not None)]:
+        if owner := specs[name].rule.method:
+            if method not in ("auto", owner):
+                raise InputError(f"option {name} belongs to method {owner!r}, but the method is {method!r}")
+            method = owner
+    return method
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CommonOptions(Options):
+    """The options that all four packages have."""
+
+    error: int = option(6, "error-printout-device")
+    """Where a failure is reported when `print_level` is positive: 6 is standard output, any other
+    positive number standard error, and the rest nowhere."""
+    out: int = option(6, "printout-device")
+    """Where the log goes: 6 is standard output, negative is nowhere, and the rest standard error."""
+    print_level: int = option(0, "print-level")
+    """0 prints nothing, 1 a line an iteration, 2 adds detail and 3 the variables."""
+    prefix: str = option("", "output-line-prefix")
+    """Starts every printed line. Enclosing quotes are dropped."""
+    space_critical: bool = option(False, "space-critical", inert="arrays are never over-allocated")
+    """No effect."""
+    deallocate_error_fatal: bool = option(False, "deallocate-error-fatal", inert="Python frees the memory")
+    """No effect."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class IterationOptions(CommonOptions):
+    """The options that the three iterative solvers have."""
+
+    start_print: int = option(-1, "start-print")
+    """The first iteration that is printed."""
+    stop_print: int = option(-1, "stop-print")
+    """The last iteration that is printed; negative for no end."""
+    print_gap: int = option(1, "iterations-between-printing")
+    """Print every so many iterations."""
+    maxit: int = option(1000, "maximum-number-of-iterations", least=0)
+    """The iteration limit."""
+    cpu_time_limit: float = option(-1.0, "maximum-cpu-time-limit")
+    """Seconds of processor time; negative for no limit."""
+    clock_time_limit: float = option(-1.0, "maximum-clock-time-limit")
+    """Seconds of elapsed time; negative for no limit."""
+    infinity: float = option(1e19, "infinity-value", least=math.ulp(0.0))
+    """A bound of this size or more is no bound."""
+    identical_bounds_tol: float = option(0.0, "identical-bounds-tolerance", least=0)
+    """Two bounds closer than this are both moved to their mean."""

@@ -1,0 +1,56 @@
+"""What every iterative solver returns."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from galahad_xp.core.monitor import Progress
+from galahad_xp.core.status import Status
+from galahad_xp.core.timing import Times
+from galahad_xp.core.types import Array
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BaseResult:
+    """The fields that all results have."""
+
+    _title: ClassVar[str] = ""
+    _summary: ClassVar[tuple[str, ...]] = ()
+
+    x: Array
+    """The solution, or the best point found."""
+    status: Status | Array
+    """How the solve ended. For a batch, an integer array with an entry for each column."""
+    success: bool
+    """Whether the stopping test was met (by every column of a batch)."""
+    message: str
+    """The status in words."""
+    iter: int
+    """The number of iterations (for a batch, of its slowest column)."""
+    time: Times
+    """Where the time went. `float(time)` is the elapsed time in seconds."""
+    history: tuple[Progress, ...]
+    """The figures of each iteration."""
+    nfacts: int
+    """The number of factorizations."""
+    factorization_real: int
+    """The number of entries in the last factors."""
+
+    def __repr__(self) -> str:
+        lines = [f"{self._title}: {self.message}"]
+        for name in ("status", "iter", *self._summary, "x"):
+            lines.append(f"  {name:<12}{_brief(getattr(self, name))}")
+        return "\n".join([*lines, f"  {'time':<12}{self.time:.3g} s"])
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, Status):
+        return f"{value.value} ({value.name})"
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    if not hasattr(value, "shape"):
+        return str(value)
+    if value.ndim > 1:
+        return f"{value.shape[0]} by {value.shape[1]} array"
+    size = value.shape[0]
+    shown = ", ".join(f"{float(value[index]):.6g}" for index in range(min(size, 6)))
+    return f"[{shown}, ...] ({size} entries)" if size > 6 else f"[{shown}]"

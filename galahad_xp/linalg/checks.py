@@ -1,0 +1,132 @@
+"""The front door for arrays: convert what the caller gave, or say exactly what is wrong with it."""
+
+import math
+from typing import Any
+
+from galahad_xp.backends.arguments import Caller, real_array
+from galahad_xp.backends.protocol import Backend
+from galahad_xp.core.errors import InputError
+from galahad_xp.core.options import IterationOptions
+from galahad_xp.core.status import Status
+from galahad_xp.core.types import Array, ArrayLike
+
+
+def first_true(backend: Backend, mask: Array) -> tuple[int, ...]:
+    """The index of a mask's first true entry."""
+    return tuple(int(axis[0]) for axis in backend.xp.nonzero(mask)) if mask.ndim else ()
+
+
+def reject(backend: Backend, bad: Array, array: Array, name: str, demand: str) -> None:
+    """Raise for the first entry that a mask marks, if there is one."""
+    if backend.xp.any(bad):
+        at = first_true(backend, bad)
+        place = f"{name}[{', '.join(map(str, at))}]" if at else name
+        raise InputError(f"{place} is {float(array[at]):g}, but must be {demand}")
+
+
+def finite_array(backend: Backend, value: ArrayLike, name: str) -> Array:
+    array = real_array(backend, value, name)
+    if not backend.all_finite(array):
+        reject(backend, ~backend.xp.isfinite(array), array, name, "finite")
+    return array
+
+
+def index_array(backend: Backend, value: ArrayLike, name: str) -> Array:
+    """A 1-D array of whole numbers."""
+    xp, array = backend.xp, finite_array(backend, value, name)
+    if array.ndim != 1:
+        raise InputError(f"{name} must have one dimension, not shape {tuple(array.shape)}")
+    reject(backend, (array != xp.round(array)) | (xp.abs(array) > 2.0**53), array, name, "an integer")
+    return xp.astype(array, xp.int64)
+
+
+def as_columns(backend: Backend, array: Array, name: str, size: int, count: int = 1) -> Array:
+    """A scalar or vector as one column of this size. With `count`, one column a problem will do too."""
+    shape = tuple(array.shape)
+    if shape == (size,):
+        return array[:, None]
+    if shape in ((size, 1), (size, count)):
+        return array
+    if shape == ():
+        return backend.full((size, 1), float(array))
+    wanted = f"({size},)" + (f" or ({size}, {count})" if count > 1 else "")
+    raise InputError(f"{name} must be a scalar or have shape {wanted}, not {shape}")
+
+
+def vector(backend: Backend, value: ArrayLike, name: str, size: int, count: int = 1) -> Array:
+    """An optional finite vector, as `as_columns` shapes it."""
+    if value is None:
+        return None
+    return as_columns(backend, finite_array(backend, value, name), name, size, count)
+
+
+def right_hand_sides(backend: Backend, value: ArrayLike, name: str, size: int) -> tuple[Array, bool]:
+    """One or more columns of this size, and whether they came as a 2-D array."""
+    array = finite_array(backend, value, name)
+    if array.ndim not in (1, 2) or array.shape[0] != size:
+        raise InputError(f"{name} must have shape ({size},) or ({size}, k), not {tuple(array.shape)}")
+    if array.ndim == 2 and array.shape[1] == 0:
+        raise InputError(f"{name} has no columns")
+    return (array, True) if array.ndim == 2 else (array[:, None], False)
+
+
+def nonnegative_number(backend: Backend, value: Any, name: str) -> float:
+    if not isinstance(value, float):
+        value = real_array(backend, value, name)
+        if value.ndim:
+            raise InputError(f"{name} must be a number, not an array of shape {tuple(value.shape)}")
+    if not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} is {float(value):g}, but must be finite and at least 0")
+    return float(value)
+
+
+def bounds(
+    caller: Caller, lower: ArrayLike, upper: ArrayLike, name: str, size: int, control: IterationOptions
+) -> tuple[Array, Array]:
+    """The columns `name`_l and `name`_u, with true infinities. They may still cross."""
+    backend, xp = caller.backend, caller.backend.xp
+    lower = _bound(backend, lower, f"{name}_l", size, -1.0, control.infinity)
+    upper = _bound(backend, upper, f"{name}_u", size, 1.0, control.infinity)
+    if control.identical_bounds_tol:
+        close, mean = xp.abs(upper - lower) < control.identical_bounds_tol, (lower + upper) / 2
+        lower, upper = xp.where(close, mean, lower), xp.where(close, mean, upper)
+    return lower, upper
+
+
+def _bound(backend: Backend, value: ArrayLike, name: str, size: int, sign: float, infinity: float) -> Array:
+    xp = backend.xp
+    if value is None:
+        return backend.full((size, 1), sign * math.inf)
+    array = real_array(backend, value, name)
+    outward = sign * array
+    reject(backend, ~(outward > -math.inf), array, name, f"a number or {sign * math.inf}")
+    return as_columns(backend, xp.where(outward >= infinity, sign * math.inf, array), name, size)
+
+
+def crossing(backend: Backend, lower: Array, upper: Array, name: str) -> str:
+    """A description of the first pair of crossed bounds, or nothing."""
+    if not backend.xp.any(crossed := lower > upper):
+        return ""
+    at = first_true(backend, crossed)
+    return f"{name}_l[{at[0]}] = {float(lower[at])!r} is above {name}_u[{at[0]}] = {float(upper[at])!r}"
+
+
+def require_order(backend: Backend, lower: Array, upper: Array, name: str) -> None:
+    if fault := crossing(backend, lower, upper, name):
+        raise InputError(fault, Status.INCONSISTENT_BOUNDS)
+
+
+def representable(caller: Caller, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Bounds moved inwards to the caller's precision, so that rounding the answer cannot cross them."""
+    if not caller.single:
+        return lower, upper
+    xp = caller.backend.xp
+
+    def rounded_up(bound: Array) -> Array:
+        near = xp.astype(bound, xp.float32)
+        above = xp.nextafter(near, xp.full_like(near, math.inf))
+        return xp.astype(xp.where(xp.astype(near, xp.float64) < bound, above, near), xp.float64)
+
+    inner = xp.where(xp.isfinite(lower), rounded_up(lower), lower), -rounded_up(-upper)
+    fits = inner[0] <= inner[1]
+    return xp.where(fits, inner[0], lower), xp.where(fits, inner[1], upper)

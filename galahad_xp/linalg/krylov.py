@@ -1,0 +1,53 @@
+"""Krylov refinement, and what all Krylov loops share."""
+
+from galahad_xp.backends.protocol import Backend
+from galahad_xp.core.types import Array, Map
+
+
+def may_look(backend: Backend, step: int) -> bool:
+    """Whether a loop may read a value back at this step. On a device, each read stalls the queue."""
+    return backend.on_host or step % 5 == 0
+
+
+def quotient(backend: Backend, top: Array | float, bottom: Array) -> Array:
+    """top / bottom where bottom is positive, and elsewhere zero, so that finished columns stand still."""
+    return backend.xp.where(bottom > 0, top / bottom, 0.0)
+
+
+def norms(backend: Backend, V: Array) -> Array:
+    return backend.xp.sqrt(backend.dot(V, V))
+
+
+def refine(
+    backend: Backend, product: Map, solve: Map, rhs: Array, goal: Array, steps: int
+) -> tuple[Array, Array]:
+    """Solve product(x) = rhs with an approximate `solve`, until each residual norm is within `goal`.
+
+    This is the generalized conjugate residual method (Eisenstat, Elman and Schultz, 1983). It removes
+    the effect of a regularization in a few steps where plain refinement would crawl. Returns the
+    solution and its true residual.
+    """
+    xp = backend.xp
+    x = solve(rhs)
+    residual = rhs - product(x)
+    size = norms(backend, residual)
+    basis: list[tuple[Array, Array]] = []
+    earlier = [xp.full_like(size, float("inf"))] * 2
+    for step in range(steps):
+        pending = (size > goal) & (size < 0.9 * earlier[-2])
+        if may_look(backend, step) and not xp.any(pending):
+            break
+        direction = solve(residual)
+        image = product(direction)
+        for old_direction, old_image in basis:
+            overlap = backend.dot(old_image, image)
+            direction, image = direction - overlap * old_direction, image - overlap * old_image
+        scale = quotient(backend, 1.0, norms(backend, image))
+        basis.append((scale * direction, scale * image))
+        trial = x + backend.dot(basis[-1][1], residual) * basis[-1][0]
+        trial_residual = rhs - product(trial)
+        earlier.append(size)
+        better = pending & (norms(backend, trial_residual) < size)
+        x, residual = xp.where(better, trial, x), xp.where(better, trial_residual, residual)
+        size = norms(backend, residual)
+    return x, residual

@@ -1,0 +1,51 @@
+"""The front door for matrices."""
+
+from galahad_xp.backends.arguments import is_sparse, moved, sparse_matrix
+from galahad_xp.backends.dense import DenseMatrix
+from galahad_xp.backends.protocol import Backend, Matrix
+from galahad_xp.core.errors import InputError
+from galahad_xp.core.types import MatrixLike
+from galahad_xp.linalg.checks import finite_array, first_true
+from galahad_xp.linalg.operator import is_operator
+from galahad_xp.linalg.schemes import StoredMatrix
+
+
+def as_matrix(backend: Backend, value: MatrixLike, name: str, symmetric: bool = False) -> Matrix:
+    """A caller's matrix, checked. It may share the caller's memory."""
+    if isinstance(value, StoredMatrix):
+        if value.packed and not symmetric:
+            raise InputError(f"{name} is not symmetric, so its val must have {value.shape[0] ** 2} entries")
+        return moved(value.entries, backend)
+    if is_sparse(value):
+        return sparse_matrix(backend, value, name)
+    if is_operator(value):
+        raise InputError(f"{name} must be a matrix here: this solver needs its entries, not an operator")
+    array = finite_array(backend, value, name)
+    if array.ndim != 2:
+        raise InputError(f"{name} must have two dimensions, not shape {tuple(array.shape)}")
+    return DenseMatrix(backend, array)
+
+
+def as_symmetric(backend: Backend, value: MatrixLike, name: str, order: int, precision: float) -> Matrix:
+    """A new whole matrix, from one that is symmetric to this precision or from its lower triangle."""
+    xp, M = backend.xp, as_matrix(backend, value, name, symmetric=True)
+    if M.shape != (order, order):
+        raise InputError(f"{name} must have shape {(order, order)}, not {M.shape}")
+    if is_diagonal(M):
+        return backend.diagonal_matrix(M.diagonal())
+    below, above = M.band(order, -1), M.band(-1, order)
+    if xp.any(above.row_counts() > 0):
+        ones = backend.full((order, 1), 1.0)
+        skew, size = abs(below + -above.T) @ ones, abs(M) @ ones
+        if xp.any(bad := skew > 100 * precision * size):
+            row = first_true(backend, bad)[0]
+            raise InputError(f"{name} is neither symmetric nor lower triangular: see row {row}")
+        if not xp.any(skew > 0):
+            return M.copy()
+    return M.band(order, 0) + below.T
+
+
+def is_diagonal(M: Matrix) -> bool:
+    xp = M.backend.xp
+    stored = xp.sum(M.row_counts())
+    return int(stored) == int(xp.count_nonzero(M.diagonal())) or (M.is_sparse and M.band(0, 0).nnz == M.nnz)

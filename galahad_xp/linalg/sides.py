@@ -1,0 +1,57 @@
+"""The inequalities of a box, as one list."""
+
+from galahad_xp.backends.protocol import Backend
+from galahad_xp.core.types import Array
+
+
+class Subset:
+    """The rows that a column of booleans picks."""
+
+    def __init__(self, backend: Backend, mask: Array) -> None:
+        self._backend, self._total = backend, mask.shape[0]
+        self.indices = backend.xp.nonzero(mask[:, 0])[0]
+        self.size: int = self.indices.shape[0]
+
+    def pick(self, V: Array) -> Array:
+        return V if self.size == self._total else self._backend.take(V, self.indices)
+
+    def place(self, V: Array) -> Array:
+        """The rows back where they came from, among zeros."""
+        return V if self.size == self._total else self._backend.scatter(V, self.indices, self._total)
+
+
+class Sides:
+    """The finite lower bounds, then the finite upper bounds, of the variables that are not fixed.
+
+    With S the matrix of `gather`, the inequalities read S v - `bound` >= 0.
+    """
+
+    def __init__(self, backend: Backend, lower: Array, upper: Array) -> None:
+        xp = self._xp = backend.xp
+        self.lower = Subset(backend, xp.isfinite(lower) & (lower < upper))
+        self.upper = Subset(backend, xp.isfinite(upper) & (lower < upper))
+        self.size = self.lower.size + self.upper.size
+        self.bound = self.pick(lower, -upper)
+
+    def pick(self, for_lower: Array, for_upper: Array) -> Array:
+        """A value for each side, from its variable's."""
+        if not self.upper.size:
+            return self.lower.pick(for_lower)
+        return self._xp.concat([self.lower.pick(for_lower), self.upper.pick(for_upper)])
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """The values of the lower and of the upper sides, each by variable."""
+        count = self.lower.size
+        return self.lower.place(values[:count, :]), self.upper.place(values[count:, :])
+
+    def gather(self, V: Array) -> Array:
+        """S V."""
+        return self.pick(V, -V) if self.upper.size else self.lower.pick(V)
+
+    def spread(self, values: Array) -> Array:
+        """S' values."""
+        return self._xp.subtract(*self.split(values)) if self.upper.size else self.lower.place(values)
+
+    def total(self, values: Array) -> Array:
+        """The diagonal of S' diag(values) S."""
+        return self._xp.add(*self.split(values)) if self.upper.size else self.lower.place(values)

@@ -1,0 +1,83 @@
+"""Minimizing on a face by conjugate gradients for least squares (CGLS)."""
+
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.types import Array, Map
+from galahad_xp.linalg.krylov import may_look, norms, quotient
+from galahad_xp.lsq.options import GradientOptions
+from galahad_xp.lsq.problem import Point, Problem
+
+
+def face_step(
+    problem: Problem,
+    point: Point,
+    precondition: Map | None,
+    limit: int,
+    options: GradientOptions,
+    monitor: Monitor,
+) -> tuple[Array, int]:
+    """A step in the free variables towards their minimizer, and the number of CGLS steps that it took.
+
+    `precondition` must keep to the face. None is the inverse diagonal.
+    """
+    backend, xp, region = problem.backend, problem.backend.xp, problem.region
+    weights = problem.weights * xp.astype(point.free, xp.float64)
+    damping = problem.sigma + options.stabilisation_weight
+    r, z, d = point.r, point.z, xp.zeros_like(point.x)
+    pull = _pull(problem, point)
+    p, rho = d, xp.zeros_like(point.f)
+    running = xp.ones_like(point.f, dtype=xp.bool)
+    for step in range(limit):
+        scaled = weights * z
+        error = backend.dot(z, scaled)  # squared, as is its goal
+        if step == 0:
+            goal = _goal(problem, point, error, options)
+        running = running & (error > goal)
+        if may_look(backend, step):
+            if step and options.stop_cg_absolute:
+                running = running & (norms(backend, xp.where(point.free, z, 0.0)) > options.stop_cg_absolute)
+            if step and options.stop_cg_relative is None:
+                running = running & (error > _PATIENCE * _off_face(problem, point, d, z))
+            if not xp.any(running) or monitor.out_of_time():
+                return d, step
+        descent = scaled if precondition is None else precondition(z)
+        rho, earlier = error if precondition is None else backend.dot(z, descent), rho
+        p = quotient(backend, rho, earlier) * p - descent
+        image = problem.A @ p
+        curvature = (
+            backend.dot(image, image) + damping * backend.dot(p, p) if damping else backend.dot(image, image)
+        )
+        running = running & (rho > 0) & (curvature > 0)
+        alpha = xp.where(running, rho / curvature, 0.0)
+        d, r = d + alpha * p, r + alpha * image
+        g = problem.A.T @ r
+        z = region.reduce(g + (pull + damping * d) if damping else g, weights)
+    return d, limit
+
+
+_PATIENCE = 1.0
+
+
+def _pull(problem: Problem, point: Point) -> Array:
+    """The regularization's share of the gradient."""
+    return problem.sigma * (point.x if problem.x_s is None else point.x - problem.x_s)
+
+
+def _goal(problem: Problem, point: Point, error: Array, options: GradientOptions) -> Array:
+    """The squared error at which going on is pointless, or not wanted."""
+    xp = problem.backend.xp
+    # Near a perfect fit, the stopping test is met long before its goal for the error is.
+    noise = xp.minimum((problem.precision / 10 * problem.size(point.x)) ** 2, 1e-6 * error)
+    enough = xp.maximum((problem.goal(point) / 2) ** 2, noise)
+    return xp.maximum(enough, min(options.stop_cg_relative or 0.0, 0.999) ** 2 * error)
+
+
+def _off_face(problem: Problem, point: Point, d: Array, z: Array) -> Array:
+    """The squared error that no step on this face can remove: from bounds crossed, and bounds held in vain.
+
+    Once it exceeds the error on the face, it is time to choose another (Dostal's proportioning).
+    """
+    backend, xp, region = problem.backend, problem.backend.xp, problem.region
+    x = point.x + d
+    target = x - problem.weights * z * xp.astype(~point.free, xp.float64)
+    move = xp.minimum(xp.maximum(target, region.lower), region.upper) - x
+    return backend.dot(move, problem.diagonal * move)

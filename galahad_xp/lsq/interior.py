@@ -1,0 +1,218 @@
+"""The primal-dual interior-point method, for bounds and simplices alike.
+
+With S x - bound = s >= 0 the inequalities and z their dual variables, it follows a trajectory on which the
+residuals of g = E'y + S'z and E x = 1, and the products s z, all go to zero.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.options import changed
+from galahad_xp.core.types import EPS, Array
+from galahad_xp.linalg.sides import Sides
+from galahad_xp.lsq import series
+from galahad_xp.lsq.driver import Exit
+from galahad_xp.lsq.interior_steps import Step, best_step, starting_point
+from galahad_xp.lsq.newton import NewtonSystem
+from galahad_xp.lsq.options import InteriorOptions
+from galahad_xp.lsq.pivoting import Origin, face_minimizer, origin
+from galahad_xp.lsq.problem import Point, Problem
+from galahad_xp.lsq.series import Term
+
+_INDICATORS = {"indicator_tol_p": 1, "indicator_tol_pd": 2, "indicator_tol_tapia": 3}
+
+
+class Iterate(NamedTuple):
+    at: Term
+    f: Array
+    dual: Array  # g - E'y - S'z
+    primal: Array | None  # E x - 1
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    step: Step  # the one that led here
+    first_mu: Array
+    active: Array  # the sides that the indicator predicts
+    tried: Array  # the prediction of the last pounce
+    landed: Array  # whether a pounce found the solution
+    pounced: Array  # its point
+    zero: Origin
+    record: Array  # the merit when progress was last good enough
+    poor: Array  # iterations since then
+    iterations: int
+
+
+class Interior:
+    name = "interior"
+
+    def __init__(
+        self, problem: Problem, options: InteriorOptions, system: NewtonSystem, monitor: Monitor
+    ) -> None:
+        self._options, self._system, self._monitor = options, system, monitor
+        self._sides = Sides(problem.backend, problem.region.lower, problem.region.upper)
+        self._movable = problem.region.lower < problem.region.upper
+        self._crossover = options.crossover and not options.just_feasible
+        implied = [kind for name, kind in _INDICATORS.items() if name in changed(options)]
+        self._indicator = options.indicator_type or (implied[0] if implied else None)
+        self.footprint = system.footprint + 6 * options.series_order * self._sides.size
+
+    def start(self, problem: Problem, point: Point) -> State:
+        backend, xp = problem.backend, problem.backend.xp
+        at = starting_point(problem, self._sides, point, self._options)
+        mu, zero, none = xp.mean(at.s * at.z, axis=0), backend.full(problem.count, 0), at.s < 0
+        step = Step(xp.full_like(mu, 0.5), xp.ones_like(mu), mu, xp.full_like(mu, math.inf), zero)
+        iterate = self._iterate(problem, at)
+        return State(
+            iterate, step, mu, none, ~none, mu < 0, at.x, origin(problem, point), step.merit, zero, 0
+        )
+
+    def step(self, problem: Problem, state: State) -> State:
+        xp, sides, options = problem.backend.xp, self._sides, self._options
+        at, _, dual, primal = state.iterate
+
+        solve = self._system.factorize(xp.broadcast_to(self._movable, at.x.shape), sides.total(at.z / at.s))
+        theta, products = self._trajectory(problem, state)
+        terms = series.expand(solve, sides, at, dual, primal, theta, products)
+        step, new = best_step(problem.backend, terms, theta, state.step, state.first_mu, options)
+
+        good = step.merit < options.reduce_infeas * state.record
+        earlier, active = state.active, self._predicted_active(at, new)
+        state = state._replace(
+            iterate=self._iterate(problem, new),
+            step=step,
+            active=active,
+            record=xp.where(good, step.merit, state.record),
+            poor=xp.where(good, 0, state.poor + 1),
+            iterations=state.iterations + 1,
+        )
+        self._monitor.tally["nbacts"] += int(xp.max(step.backtracks))
+        return self._pounce(problem, state, earlier)
+
+    def _iterate(self, problem: Problem, at: Term) -> Iterate:
+        xp, sides, region = problem.backend.xp, self._sides, problem.region
+        _, g, f = problem.evaluate(at.x)
+        dual = xp.where(self._movable, g - sides.spread(at.z), 0.0)
+        if region.cohorts is None:
+            return Iterate(at, f, dual, None)
+        dual = region.reduce(dual, 1 / (problem.diagonal + sides.total(at.z / at.s)))
+        return Iterate(at, f, dual, region.cohorts.sum(at.x) - 1)
+
+    def _trajectory(self, problem: Problem, state: State) -> tuple[series.Polynomial, list[Array]]:
+        """theta, and the coefficients of s z along the trajectory."""
+        xp, options, at, last = problem.backend.xp, self._options, state.iterate.at, state.step
+        present, orders = at.s * at.z, range(1, options.series_order + 1)
+
+        def coefficients(arc: int) -> list[Array]:
+            _, own, centre = series.trajectory(arc, options.puiseux)
+            # The shorter the last step, the further the point is from the central path.
+            target = last.mu * (1e-3 + 0.5 * (1 - last.progress) ** 2) if arc == 1 else last.mu
+            if options.muzero > 0 and state.iterations < options.muzero_fixed:
+                target = xp.full_like(target, options.muzero)
+            return [
+                series.coefficient(own, k) * present + series.coefficient(centre, k) * target for k in orders
+            ]
+
+        theta = series.trajectory(1, options.puiseux).theta
+        if options.arc != 3:
+            return theta, coefficients(options.arc)
+        pairs = zip(coefficients(2), coefficients(1), strict=True)
+        return theta, [xp.where(last.progress >= 0.8, late, early) for late, early in pairs]
+
+    def _predicted_active(self, old: Term, new: Term) -> Array:
+        options = self._options
+        if self._indicator == 1:
+            return new.s <= options.indicator_tol_p
+        if self._indicator == 2:
+            return new.s <= options.indicator_tol_pd * new.z
+        return new.s <= (options.indicator_tol_tapia if self._indicator == 3 else new.z / old.z) * old.s
+
+    def _on_face(self, problem: Problem, state: State) -> Array:
+        """The iterate, with the variables that look active on their bounds."""
+        xp, region, x = problem.backend.xp, problem.region, state.iterate.at.x
+        low, high = self._sides.split(state.active)
+        return xp.where(
+            low & (~high | (x - region.lower < region.upper - x)),
+            region.lower,
+            xp.where(high, region.upper, x),
+        )
+
+    def _pounce(self, problem: Problem, state: State, earlier: Array) -> State:
+        """Solve on the predicted face, if the time is ripe and it is a new one."""
+        xp, options, region, mu = problem.backend.xp, self._options, problem.region, state.step.mu
+        if options.mu_pounce is not None:
+            ripe = mu < options.mu_pounce
+        else:
+            ripe = xp.all(state.active == earlier, axis=0) & (mu * self._sides.size < 0.01 * state.iterate.f)
+        ripe = ripe & xp.any(state.active != state.tried, axis=0)
+        if options.just_feasible or not xp.any(ripe):
+            return state
+        x = region.enter(self._on_face(problem, state))
+        face = face_minimizer(problem, self._system, state.zero, (x > region.lower) & (x < region.upper), x)
+        landed = ripe & ~xp.any(face.leaving | face.entering | xp.isnan(face.x), axis=0)
+        if not self._crossover:  # nothing will follow to check it
+            landed = landed & problem.solved(problem.point(region.enter(face.x)))
+        self._monitor.detail(
+            f"pounce: {int(xp.count_nonzero(landed))} of {int(xp.count_nonzero(ripe))} landed"
+        )
+        return state._replace(tried=xp.where(ripe, state.active, state.tried), landed=landed, pounced=face.x)
+
+    def _converged(self, problem: Problem, state: State) -> Array:
+        """The iterate's own three tests. A crossover, which has the last word, needs less of them."""
+        backend, xp, options = problem.backend, problem.backend.xp, self._options
+        at, f, dual, primal = state.iterate
+        f, size = f + problem.offset, problem.size(at.x)
+        stop_p = _larger(options.stop_abs_p, options.stop_rel_p, 1e-12)
+        feasible = f >= 0 if primal is None else xp.max(xp.abs(primal), axis=0) <= stop_p
+        if options.just_feasible:
+            return feasible
+        if problem.stop_d is not None:
+            stationary = xp.max(xp.abs(dual), axis=0) <= problem.stop_d
+        elif self._crossover:
+            stationary = state.step.residual <= 1e-9
+        else:
+            noise = 10 * EPS * math.sqrt(at.x.shape[0]) * size
+            stationary = (
+                xp.sqrt(backend.dot(dual, problem.weights * dual))
+                <= problem.tolerance * xp.sqrt(2 * f) + noise
+            )
+        if options.stop_abs_c is None and options.stop_rel_c is None:
+            return feasible & stationary & (backend.dot(at.s, at.z) <= 1e-11 * f + (1e-12 * size) ** 2)
+        largest = xp.max(at.s * at.z, axis=0)
+        return (
+            feasible
+            & stationary
+            & ((largest <= (options.stop_abs_c or 0.0)) | (largest <= (options.stop_rel_c or 0.0) * f))
+        )
+
+    def finished(self, problem: Problem, state: State) -> Array:
+        stalled = (state.step.progress == 0) | (state.poor >= self._options.infeas_max)
+        return state.landed | stalled | self._converged(problem, state)
+
+    def exit(self, problem: Problem, state: State) -> Exit:
+        xp, region, at = problem.backend.xp, problem.region, state.iterate.at
+        on_face = region.enter(xp.where(state.landed, state.pounced, self._on_face(problem, state)))
+        if self._crossover:
+            return Exit(on_face, state.landed & False)
+        x = on_face if self._options.feasol else xp.where(state.landed, on_face, region.enter(at.x))
+        z, active = self._sides.spread(at.z), on_face == region.lower
+        if xp.any(state.landed):
+            z = xp.where(state.landed, xp.where(active, problem.point(on_face).z, 0.0), z)
+        return Exit(x, state.landed | self._converged(problem, state), z, active)
+
+    def figures(self, problem: Problem, state: State) -> dict[str, Any]:
+        xp, (at, f, dual, primal) = problem.backend.xp, state.iterate
+        return {
+            "obj": f + problem.offset,
+            "primal": xp.zeros_like(f) if primal is None else xp.max(xp.abs(primal), axis=0),
+            "dual": xp.max(xp.abs(dual), axis=0),
+            "slackness": xp.max(at.s * at.z, axis=0),
+            "step": state.step.progress,
+            "mu": state.step.mu,
+            "backtracks": state.step.backtracks,
+        }
+
+
+def _larger(first: float | None, second: float | None, default: float) -> float:
+    return max((value for value in (first, second) if value is not None), default=default)

@@ -1,0 +1,114 @@
+"""Searches along the projected arc P(x + alpha d). Directions are scaled so that alpha = 1 is natural."""
+
+import math
+from typing import NamedTuple
+
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.types import Array
+from galahad_xp.linalg.krylov import quotient
+from galahad_xp.lsq.options import GradientOptions
+from galahad_xp.lsq.problem import Point, Problem
+
+_NO_LIMIT = (
+    10**6
+)  # every trial discards a segment of the arc or a share of the step, so this is never reached
+
+
+class Trial(NamedTuple):
+    alpha: Array
+    x: Array
+    image: Array  # A times the step
+    linear: Array  # the first-order part of the change in the objective
+    change: Array  # the whole of it, free of cancellation
+
+
+class ArcSearch:
+    def __init__(self, options: GradientOptions, monitor: Monitor) -> None:
+        self._options, self._monitor = options, monitor
+        self._limit = options.arcsearch_max_steps if options.arcsearch_max_steps >= 0 else _NO_LIMIT
+
+    def __call__(self, problem: Problem, point: Point, d: Array) -> tuple[Point, Trial]:
+        """The next point. A column for which nothing better was found stays, with a step of zero."""
+        xp, options = problem.backend.xp, self._options
+        first = _trial(
+            problem, point, d, xp.full_like(point.f, min(options.alpha_initial, options.alpha_max))
+        )
+        trial = (self._exact if options.exact_arc_search else self._inexact)(problem, point, d, first)
+        good = trial.change < 0
+        if not xp.all(good):
+            zero = xp.zeros_like(point.f)
+            trial = _choose(problem, good, trial, Trial(zero, point.x, zero, zero, zero))
+        return problem.point(trial.x, point.r + trial.image), trial
+
+    def _inexact(self, problem: Problem, point: Point, d: Array, trial: Trial) -> Trial:
+        """Backtrack to a sufficient decrease, or advance while the objective falls."""
+        xp, options = problem.backend.xp, self._options
+        factor, kink = options.alpha_reduction, None
+        advancing = (trial.change < 0.6 * trial.linear) & options.advance  # at a minimizer the ratio is 1/2
+        for _ in range(self._limit):
+            short = ~(trial.change <= options.arcsearch_acceptance_tol * trial.linear) | (trial.linear > 0)
+            advancing = advancing & ~short & (trial.alpha < options.alpha_max)
+            if not xp.any(short | advancing) or self._monitor.out_of_time():
+                break
+            # The arc is straight up to its first kink. Stopping there puts a variable on its bound.
+            kink = (1 + 1e-12) * xp.min(_breakpoints(problem, point, d), axis=0) if kink is None else kink
+            short = short & (trial.alpha > xp.minimum(kink, xp.ones_like(kink)) / 1e3)
+            if not xp.any(short | advancing):
+                break
+            shorter = xp.maximum(factor * trial.alpha, xp.where(trial.alpha > kink, kink, 0.0))
+            longer = xp.minimum(trial.alpha / factor, xp.full_like(kink, options.alpha_max))
+            other = _trial(problem, point, d, xp.where(short, shorter, longer))
+            advancing = advancing & (other.change < trial.change)
+            trial = _choose(problem, short | advancing, other, trial)
+        return trial
+
+    def _exact(self, problem: Problem, point: Point, d: Array, trial: Trial) -> Trial:
+        """Minimize on the segment around each trial, and shrink a bracket of a local minimizer.
+
+        This is for a box, where the arc is straight between the breakpoints.
+        """
+        xp, dot = problem.backend.xp, problem.backend.dot
+        breakpoints = _breakpoints(problem, point, d)
+        low = best = lowest = xp.zeros_like(point.f)
+        high = xp.full_like(low, self._options.alpha_max)
+        for step in range(self._limit + 1):
+            alpha, ahead = trial.alpha, breakpoints > trial.alpha
+            begin = xp.max(xp.where(ahead, 0.0, breakpoints), axis=0)
+            end = xp.minimum(xp.min(xp.where(ahead, breakpoints, math.inf), axis=0), high)
+            moving = xp.where(ahead, d, 0.0)
+            image = problem.A @ moving
+            slope = dot(point.g + problem.sigma * (trial.x - point.x), moving) + dot(trial.image, image)
+            curvature = problem.curvature(moving, image)
+            wish = xp.where(curvature > 0, alpha - slope / curvature, begin)
+            reached = xp.minimum(xp.maximum(wish, begin), end)
+            change = trial.change + (reached - alpha) * (slope + (reached - alpha) * curvature / 2)
+
+            open_, better = low < high, (low < high) & (change <= lowest)
+            to_right = xp.where(better, wish >= end, alpha < best)
+            inside = better & (wish > begin) & (wish < end)
+            best, lowest = xp.where(better, reached, best), xp.where(better, change, lowest)
+            low = xp.where(open_ & (to_right | inside), end, low)
+            high = xp.where(open_ & ~to_right, begin, high)
+            if step == self._limit or not xp.any(low < high) or self._monitor.out_of_time():
+                break
+            guess = xp.where((wish >= low) & (wish < high), wish, xp.minimum((low + high) / 2, 2 * low + 1))
+            trial = _trial(problem, point, d, xp.where(guess < high, guess, low))
+        at_kink = xp.any(breakpoints == best, axis=0)  # rounding must not stop just short of that bound
+        return _trial(problem, point, d, xp.where(at_kink, (1 + 1e-12) * best, best))
+
+
+def _trial(problem: Problem, point: Point, d: Array, alpha: Array) -> Trial:
+    x, step = problem.region.arc(point.x, alpha * d, problem.weights)
+    image, linear = problem.A @ step, problem.backend.dot(point.z, step)
+    return Trial(alpha, x, image, linear, linear + problem.curvature(step, image) / 2)
+
+
+def _choose(problem: Problem, mask: Array, this: Trial, other: Trial) -> Trial:
+    return Trial(*(problem.backend.xp.where(mask, a, b) for a, b in zip(this, other, strict=True)))
+
+
+def _breakpoints(problem: Problem, point: Point, d: Array) -> Array:
+    """The step at which each variable meets a bound."""
+    xp, region = problem.backend.xp, problem.region
+    room = xp.where(d < 0, point.x - region.lower, region.upper - point.x)
+    return xp.where(d != 0, quotient(problem.backend, room, xp.abs(d)), math.inf)

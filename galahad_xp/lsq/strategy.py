@@ -1,0 +1,119 @@
+"""Which methods run, and in what order. Every choice of path for BLLS and SLLSB is made here."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+from galahad_xp.core.errors import InputError
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.options import defaults
+from galahad_xp.core.types import Map
+from galahad_xp.linalg.operator import Operator
+from galahad_xp.lsq.driver import Method
+from galahad_xp.lsq.gradient import ProjectedGradient
+from galahad_xp.lsq.interior import Interior
+from galahad_xp.lsq.newton import LONG_ROW, NewtonSystem, SparseSystem
+from galahad_xp.lsq.newton_dense import DenseSystem
+from galahad_xp.lsq.options import FitOptions, GradientOptions, InteriorOptions
+from galahad_xp.lsq.pivoting import Pivoting
+from galahad_xp.lsq.problem import Problem
+
+_FEW_COLUMNS = 100  # up to here, even a sparse A gets a dense Gram matrix
+_RESTARTS = 3  # of the last method, each from a fresh residual
+_NEWTON_STEPS = 30
+
+
+class Strategy:
+    """`library` factorizes sparse systems, `M` is the caller's preconditioner, and `cold` says that there is no
+    starting point."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        control: FitOptions,
+        monitor: Monitor,
+        *,
+        library: str,
+        M: Map | None,
+        cold: bool,
+    ) -> None:
+        self._problem, self._monitor, self._library, self._M, self._cold = problem, monitor, library, M, cold
+        self._gradient = control if isinstance(control, GradientOptions) else defaults(GradientOptions)
+        self._interior = control if isinstance(control, InteriorOptions) else defaults(InteriorOptions)
+
+    def methods(self, name: str) -> Iterator[Method]:
+        """The methods to try. Each is set up only if the ones before leave something unsolved."""
+        explicit = not isinstance(self._problem.A, Operator)
+        if not explicit and name not in ("auto", "projected_gradient"):
+            raise InputError(f"method {name!r} factorizes, so A must be a matrix and not an operator")
+        direct = explicit and self._gradient.direct_subproblem_solve is not False and self._M is None
+        if direct and name in ("auto", "projected_gradient") and not self._gradient.direct_subproblem_solve:
+            if budget := self._patience():
+                yield self._descent(direct=False, budget=budget)
+                self._cold = False
+            direct = self._is_affordable()
+        if direct and name in ("auto", "active_set"):
+            yield Pivoting(self.system, self._cold)
+        if direct and name == "auto":
+            yield self._descent(direct=True, budget=_NEWTON_STEPS)
+        if direct and name in ("auto", "interior") and self.has_inequalities:
+            yield self.interior()
+        for _ in range(_RESTARTS):
+            yield self._descent(direct)
+
+    def _descent(self, direct: bool, budget: float = math.inf) -> Method:
+        system = self.system if direct else None
+        return ProjectedGradient(
+            self._problem, self._gradient, self._monitor, system=system, M=self._M, budget=budget
+        )
+
+    def interior(self) -> Method:
+        return Interior(self._problem, self._interior, self.system, self._monitor)
+
+    @property
+    def has_inequalities(self) -> bool:
+        xp, region = self._problem.backend.xp, self._problem.region
+        return bool(
+            xp.any((region.lower < region.upper) & (xp.isfinite(region.lower) | xp.isfinite(region.upper)))
+        )
+
+    @cached_property
+    def system(self) -> NewtonSystem:
+        A, ledger = self._problem.A, self._monitor.ledger
+        if self._library != "auto" or (A.is_sparse and A.shape[1] > _FEW_COLUMNS):
+            return SparseSystem(self._problem, self._library, ledger)
+        return DenseSystem(self._problem, ledger)
+
+    def _patience(self) -> float:
+        """How many products with A to spend before factorizing: about what the factorizations would cost.
+
+        Whichever way is the better, this wastes at most as much as that way takes.
+        """
+        problem, xp = self._problem, self._problem.backend.xp
+        A, (o, n) = problem.A, problem.A.shape
+        if min(o, n) <= _FEW_COLUMNS and (not A.is_sparse or n <= _FEW_COLUMNS):
+            return 0
+        if not A.is_sparse:  # level-3 BLAS is some ten times as fast as a product with a vector
+            products = min(o, n) / 12 if o > n / 2 else 0
+            return products if products > 100 else 0
+        short = A.row_counts() <= LONG_ROW
+        width = float(xp.max(xp.where(short, A.row_spans(), 0)))  # of the Gram matrix's band
+        if problem.backend.on_host and (n <= 2000 or width <= 16):
+            return 0
+        return min(max(n * width**2 / (2 * A.nnz), 100 if problem.backend.on_host else 1000), 2000)
+
+    def _is_affordable(self) -> bool:
+        backend, A = self._problem.backend, self._problem.A
+        if not A.is_sparse:
+            return min(A.shape) <= 1000 or 32.0 * min(A.shape) ** 2 <= backend.memory()
+        if A.shape[1] <= 2000:
+            return True
+        counts = backend.xp.astype(A.row_counts(), backend.xp.float64)
+        if (
+            48 * float(backend.xp.sum(backend.xp.where(counts <= LONG_ROW, counts**2, counts)))
+            > backend.memory()
+        ):
+            return False
+        system = self.system
+        work, memory = backend.estimate(system.matrix) if isinstance(system, SparseSystem) else (0, 0)
+        return memory <= backend.memory() and work <= 1e6 * A.nnz
