@@ -14,7 +14,7 @@ from galahad_xp.backends.dense import DenseMatrix
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.backends.scipy import ScipyBackend
 from galahad_xp.core.errors import InputError
-from galahad_xp.core.types import Array, ArrayLike
+from galahad_xp.core.types import EPS, Array, ArrayLike
 
 HOST = ScipyBackend()
 
@@ -26,6 +26,11 @@ class Caller:
     backend: Backend
     home: Backend
     single: bool
+
+    @property
+    def precision(self) -> float:
+        """The rounding error of the caller's data."""
+        return 2.0**-23 if self.single else EPS
 
     def give(self, array: Array) -> Array:
         """An array as the caller expects it."""

@@ -7,9 +7,11 @@ from typing import Any
 import array_api_compat
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
+from galahad_xp.backends import memory
 from galahad_xp.backends.dense import DenseMatrix
-from galahad_xp.backends.factorizations import choice, unsymmetric
+from galahad_xp.backends.factorizations import choice, superlu, unsymmetric
 from galahad_xp.backends.protocol import Factors, Kind, Matrix, Plan
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
@@ -132,6 +134,13 @@ class ArrayApiBackend:
     def sparse_product(self, host: Any) -> Map:
         return lambda V: self.asarray(host @ self.to_host(V))
 
+    def linear_operator(self, order: int, apply: Map, single: bool) -> Any:
+        def on_host(V: Any) -> Any:
+            return self.to_host(apply(V))
+
+        dtype = np.float32 if single else np.float64
+        return LinearOperator((order, order), on_host, on_host, on_host, dtype, on_host)
+
     def cholesky(self, M: Array) -> Map:
         xp = self.xp
         try:  # the standard has no triangular solve, so the factor is inverted
@@ -151,18 +160,24 @@ class ArrayApiBackend:
         return Factors(lambda B: vectors @ ((vectors.T @ B) / values[:, None]), negatives)
 
     def plans(self, K: Matrix, kind: Kind, library: str) -> Iterator[Plan]:
-        return choice.plans(K, kind, library)
+        return choice.plans(K, kind, self.library(library))
+
+    def library(self, name: str) -> str:
+        return choice.resolve(name)
 
     def estimate(self, K: Matrix) -> tuple[float, float]:
         return choice.estimate(K)
 
     def memory(self) -> float:
-        return choice.host_memory()
+        return memory.allowance()
 
     def independent_columns(self, A: Matrix, tolerance: float) -> Array:
         return self.asarray(
             unsymmetric.independent_columns(self.to_host(A.dense()), tolerance), self.xp.int64
         )
+
+    def pivots(self, K: Matrix) -> Array:
+        return self.asarray(superlu.pivots(K.host()))[:, None]
 
     def basis(self, A: Matrix, pivot_tolerance: float, by_transpose: bool) -> Array:
         return self.asarray(unsymmetric.basis(A.host(), pivot_tolerance, by_transpose), self.xp.int64)

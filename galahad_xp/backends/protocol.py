@@ -140,6 +140,9 @@ class Backend(Protocol):
     def sparse_product(self, host: Any) -> Map:
         """Multiplication of this device's arrays by a SciPy matrix."""
 
+    def linear_operator(self, order: int, apply: Map, single: bool) -> Any:
+        """A symmetric map as the operator that this back end's Krylov solvers take."""
+
     def cholesky(self, M: Array) -> Map:
         """Factorize the definite matrices M[:, :, i]. The result solves for right-hand sides B[:, :, i]."""
 
@@ -149,6 +152,9 @@ class Backend(Protocol):
     def plans(self, K: Matrix, kind: Kind, library: str) -> Iterator[Plan]:
         """Ways to factorize K, best first. `library` names the first, or is "auto"."""
 
+    def library(self, name: str) -> str:
+        """Our name for a library that the caller named. Raises `InputError` if there is none."""
+
     def estimate(self, K: Matrix) -> tuple[float, float]:
         """The operations and the bytes that a factorization of K would need."""
 
@@ -157,6 +163,9 @@ class Backend(Protocol):
 
     def independent_columns(self, A: Matrix, tolerance: float) -> Array:
         """The indices of a largest well-conditioned set of columns, by QR with pivoting."""
+
+    def pivots(self, K: Matrix) -> Array:
+        """The pivot of each row when a sparse definite matrix is factorized."""
 
     def basis(self, A: Matrix, pivot_tolerance: float, by_transpose: bool) -> Array:
         """The indices of columns that make an invertible matrix, for A of full row rank."""

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from galahad_xp.core.errors import InputError
+from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.log import Log
 from galahad_xp.core.options import IterationOptions
 from galahad_xp.core.status import Status
@@ -15,7 +15,7 @@ from galahad_xp.core.types import Array
 class Progress(dict[str, Any]):
     """The figures of one iteration, as a dict whose keys are also attributes.
 
-    Every row has `iter`, `method`, `obj` and `time`; the rest depend on the method. The row that a
+    Every row has `iter`, `method` and `time`; the rest depend on the method. The row that a
     callback receives also has `x`, a copy of the iterate.
     """
 
@@ -41,6 +41,7 @@ class Monitor:
         self.history: list[Progress] = []
         self.iteration = 0
         self.tally: Counter[str] = Counter()  # of inner steps, by the result's name for them
+        self.failure: FactorizationError | None = None  # for the solver to work round, or to raise
         self.halted: Status | None = None  # a reason to stop that holds for the rest of the call
 
     def observe(self, method: str, figures: dict[str, Any], x: Callable[[], Array]) -> None:

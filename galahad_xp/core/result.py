@@ -38,8 +38,8 @@ class BaseResult:
     def __repr__(self) -> str:
         lines = [f"{self._title}: {self.message}"]
         for name in ("status", "iter", *self._summary, "x"):
-            lines.append(f"  {name:<12}{_brief(getattr(self, name))}")
-        return "\n".join([*lines, f"  {'time':<12}{self.time:.3g} s"])
+            lines.append(f"  {name:<15}{_brief(getattr(self, name))}")
+        return "\n".join([*lines, f"  {'time':<15}{self.time:.3g} s"])
 
 
 def _brief(value: Any) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
+from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array
@@ -96,7 +97,7 @@ class Driver:
         backend, xp, monitor = problem.backend, problem.backend.xp, self._monitor
         state, columns = method.start(problem, point), backend.arange(problem.count)
         exits, order = [], []
-        while monitor.reason_to_stop() is None:
+        while monitor.reason_to_stop() is None and monitor.failure is None:
             finished = method.finished(problem, state)
             count = int(xp.count_nonzero(finished))
             if count == problem.count:
@@ -110,7 +111,11 @@ class Driver:
                     select(backend, state, rest),
                     xp.take(columns, rest),
                 )
-            state = method.step(problem, state)
+            try:
+                state = method.step(problem, state)
+            except FactorizationError as error:
+                monitor.failure = error
+                break
             monitor.iteration += 1
             self._report(method, problem, state)
         last = method.exit(problem, state)

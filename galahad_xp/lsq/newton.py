@@ -62,6 +62,10 @@ class SparseSystem:
         border += [] if cohorts is None else [cohorts.matrix]
         self.matrix: Matrix = short.gram()
         self._covered = self.matrix.diagonal()
+        # A variable that only long rows see may be a pivot before they are, and must not be too small.
+        self._floor = xp.where(
+            self._covered < 1e-10 * problem.diagonal, 1e-10 * problem.diagonal, 1e-14 * problem.diagonal
+        )
         self._kind: Kind = "quasidefinite" if border else "definite"
         if border:
             B = backend.block([[rows] for rows in border])
@@ -76,8 +80,7 @@ class SparseSystem:
         problem, backend, xp = self._problem, self._problem.backend, self._problem.backend.xp
         (n, count), inside = free.shape, xp.astype(free, xp.float64)
         added = problem.sigma if shift is None else problem.sigma + shift
-        # A variable that only long rows see may be a pivot before they are, and must not be too small.
-        added = added + (1e-10 if self._long else 1e-13) * problem.diagonal
+        added = added + self._floor
         weights = inside / (self._covered + added)
         scale, diagonal, guard = xp.sqrt(weights), added * weights + (1 - inside), None
         if self._kind != "definite":

@@ -37,29 +37,50 @@ class Strategy:
         M: Map | None,
         cold: bool,
     ) -> None:
-        self._problem, self._monitor, self._library, self._M, self._cold = problem, monitor, library, M, cold
+        self._problem, self._monitor, self._M, self._cold = problem, monitor, M, cold
+        self._library = problem.backend.library(library)
         self._gradient = control if isinstance(control, GradientOptions) else defaults(GradientOptions)
         self._interior = control if isinstance(control, InteriorOptions) else defaults(InteriorOptions)
 
     def methods(self, name: str) -> Iterator[Method]:
         """The methods to try. Each is set up only if the ones before leave something unsolved."""
-        explicit = not isinstance(self._problem.A, Operator)
-        if not explicit and name not in ("auto", "projected_gradient"):
+        wish = self._gradient.direct_subproblem_solve
+        must_factorize = name in ("active_set", "interior")
+        if isinstance(self._problem.A, Operator) and must_factorize:
             raise InputError(f"method {name!r} factorizes, so A must be a matrix and not an operator")
-        direct = explicit and self._gradient.direct_subproblem_solve is not False and self._M is None
-        if direct and name in ("auto", "projected_gradient") and not self._gradient.direct_subproblem_solve:
-            if budget := self._patience():
-                yield self._descent(direct=False, budget=budget)
-                self._cold = False
-            direct = self._is_affordable()
-        if direct and name in ("auto", "active_set"):
+        if isinstance(self._problem.A, Operator) or self._M is not None:
+            wish = False
+        direct = must_factorize or bool(wish)
+        return self._chain(name, direct, choose=wish is None and not direct)
+
+    def _chain(self, name: str, direct: bool, choose: bool) -> Iterator[Method]:
+        monitor = self._monitor
+        if choose and (budget := self._patience()):
+            yield self._descent(direct=False, budget=budget)
+            self._cold = False
+        if direct or (choose and self._is_affordable()):
+            for method in self._direct_methods(name):
+                yield method
+                if monitor.failure is not None:
+                    break
+            else:
+                return
+            if not choose:
+                raise monitor.failure
+            monitor.log.say(f"going on without factorizations: {monitor.failure}")
+            monitor.failure = None
+        for _ in range(_RESTARTS):
+            yield self._descent(direct=False)
+
+    def _direct_methods(self, name: str) -> Iterator[Method]:
+        if name in ("auto", "active_set"):
             yield Pivoting(self.system, self._cold)
-        if direct and name == "auto":
+        if name == "auto":
             yield self._descent(direct=True, budget=_NEWTON_STEPS)
-        if direct and name in ("auto", "interior") and self.has_inequalities:
+        if name in ("auto", "interior") and self.has_inequalities:
             yield self.interior()
         for _ in range(_RESTARTS):
-            yield self._descent(direct)
+            yield self._descent(direct=True)
 
     def _descent(self, direct: bool, budget: float = math.inf) -> Method:
         system = self.system if direct else None
@@ -80,7 +101,8 @@ class Strategy:
     @cached_property
     def system(self) -> NewtonSystem:
         A, ledger = self._problem.A, self._monitor.ledger
-        if self._library != "auto" or (A.is_sparse and A.shape[1] > _FEW_COLUMNS):
+        large = A.is_sparse and A.shape[1] > _FEW_COLUMNS
+        if self._library != "dense" and (large or self._library != "auto"):
             return SparseSystem(self._problem, self._library, ledger)
         return DenseSystem(self._problem, ledger)
 

@@ -117,6 +117,8 @@ def solve(
         strategy = fit.strategy(problem, control, control.symmetric_linear_solver, None, x is None)
         if (control.just_feasible or not control.crossover) and region.cohorts is not None:
             left = fit.driver.run(strategy.interior(), problem, point)
+            if monitor.failure is not None:
+                raise monitor.failure
             point, solved = problem.point(left.x), left.claimed
         else:
             point, solved = fit.driver.solve(strategy.methods(method), problem, point)

@@ -1,8 +1,6 @@
 """Which library factorizes a symmetric matrix, and which ones follow if it fails."""
 
 import importlib
-import os
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,9 +54,8 @@ def resolve(library: str) -> str:
     raise InputError(f"linear solver {library!r} is not available; these are: {known}", Status.UNKNOWN_SOLVER)
 
 
-def plans(K: Matrix, kind: Kind, library: str) -> Iterator[Plan]:
+def plans(K: Matrix, kind: Kind, first: str) -> Iterator[Plan]:
     """Ways to factorize K, best first. Each is analysed only when the one before has failed."""
-    first = resolve(library)
     if first == "dense" or (first == "auto" and _is_dense(K)):
         _require_memory(K, K.shape[0] ** 2)
         if kind == "definite":
@@ -152,25 +149,3 @@ def _require_memory(K: Matrix, entries: float) -> None:
             f"and {allowed / 1e9:.2g} GB may be used",
             Status.OUT_OF_MEMORY,
         )
-
-
-def host_memory() -> float:
-    """Half of what the machine has, or of what this process's limits leave it."""
-    if sys.platform == "win32":
-        return 8e9
-    import resource
-
-    page = os.sysconf("SC_PAGE_SIZE")
-    limits = [os.sysconf("SC_PHYS_PAGES") * page, _first_number("/sys/fs/cgroup/memory.max") or np.inf]
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        limits.append(address_space - page * _first_number("/proc/self/statm"))
-    return min(limits) / 2
-
-
-def _first_number(path: str) -> int:
-    try:
-        with open(path) as file:
-            return int(file.read().split()[0])
-    except (OSError, ValueError):
-        return 0

@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 import rslab
 
+from galahad_xp.backends import memory
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.status import Status
-
-# Nested dissection takes about as long as this many operations for each entry of the matrix.
-_DISSECTION_COST = 1e5
 
 
 class Rslab:
@@ -18,7 +16,8 @@ class Rslab:
     def __init__(self, upper: Any) -> None:
         self._analysis = _analysed(upper, "amf")
         crowded = np.bincount(upper.indices).max() + np.diff(upper.indptr).max() > 10 * upper.shape[0] ** 0.5
-        if self.work > _DISSECTION_COST * upper.nnz and not crowded:  # it chokes on a dense row
+        # Nested dissection takes long to find, and very long with a dense row, but saves on heavy factors.
+        if self.work > max(5e9, 2e4 * upper.nnz) and not crowded:
             self._analysis = min(self._analysis, _analysed(upper, "metis"), key=lambda a: a.factor_nnz)
         self.entries = int(self._analysis.factor_nnz)
 
@@ -30,7 +29,9 @@ class Rslab:
     def factorize(self, values: Any) -> int | None:
         self._factors = None  # frees the old ones first
         try:
-            self._factors = self._analysis.factor(values, scaling="identity", force_accept=True)
+            self._factors = self._analysis.factor(
+                values, scaling="identity", force_accept=True, threads=("auto", 4)
+            )
         except (RuntimeError, ValueError) as error:
             raise FactorizationError(f"rslab failed: {error}") from None
         _, negatives, zeros = self._factors.inertia
@@ -44,7 +45,9 @@ class Rslab:
 
 
 def _analysed(upper: Any, ordering: str) -> Any:
+    # Each thread of an analysis reserves gigabytes of stack. That is harmless unless address space is capped.
+    threads = 2 if ordering == "metis" and memory.address_space() == float("inf") else 1
     try:
-        return rslab.analyze(upper.T, path="ldlt", ordering=ordering)
+        return rslab.analyze(upper.T, path="ldlt", ordering=ordering, threads=threads)
     except (RuntimeError, ValueError) as error:
         raise FactorizationError(f"rslab's analysis failed: {error}", Status.ANALYSIS_FAILED) from None

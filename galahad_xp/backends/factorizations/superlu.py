@@ -8,6 +8,21 @@ from scipy.sparse.linalg import splu
 
 from galahad_xp.core.errors import FactorizationError
 
+_SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+
+def _lu(K: Any, **settings: Any) -> Any:
+    try:
+        return splu(K, **settings)
+    except RuntimeError as error:
+        raise FactorizationError(f"SuperLU failed: {error}") from None
+
+
+def pivots(K: Any) -> Any:
+    """The pivot of each row of a definite matrix."""
+    lu = _lu(K.tocsc(), permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
+    return lu.U.diagonal()[lu.perm_c]
+
 
 class SuperLU:
     """LU with pivots from the diagonal, which is LDL' in all but storage.
@@ -27,10 +42,7 @@ class SuperLU:
     def _decompose(self, values: Any, **settings: Any) -> None:
         tags = self._tags
         K = sp.csc_array((values[tags.data.astype(np.intp) - 1], tags.indices, tags.indptr), shape=tags.shape)
-        try:
-            self._lu = splu(K, **settings)
-        except RuntimeError as error:
-            raise FactorizationError(f"SuperLU failed: {error}") from None
+        self._lu = _lu(K, **settings)
         self.entries = self._lu.nnz
 
     def factorize(self, values: Any) -> int | None:
@@ -38,7 +50,7 @@ class SuperLU:
             self._tags, self._reordered = self._tags[self._order][:, self._order].tocsc(), True
             self._tags.sort_indices()
         ordering = "NATURAL" if self._reordered else "MMD_AT_PLUS_A"
-        self._decompose(values, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+        self._decompose(values, permc_spec=ordering, **_SYMMETRIC)
         if not self._reordered:
             self._order = np.argsort(self._lu.perm_c)
         if not np.array_equal(self._lu.perm_r, self._lu.perm_c):

@@ -1,0 +1,112 @@
+"""Rows that depend on the others."""
+
+from galahad_xp.backends.dense import DenseMatrix
+from galahad_xp.backends.protocol import Matrix
+from galahad_xp.core.timing import Ledger
+from galahad_xp.core.types import Array
+from galahad_xp.linalg.krylov import norms
+from galahad_xp.linalg.saddle import AugmentedForm, Saddle, SchurForm
+
+_DENSE_WORK = 3e7  # operations up to which QR with pivoting is the quicker way
+_BLOCK_ENTRIES = 4_000_000
+
+
+def equilibration(A: Matrix, passes: int = 4) -> tuple[Array, Array]:
+    """Scales that bring the columns of A, and lastly its rows, to length one. Empty ones keep theirs."""
+    xp, squares = A.backend.xp, A.squared()
+
+    def inverse(sums: Array) -> Array:
+        return xp.where(sums > 0, 1 / sums, 1.0)
+
+    columns = A.backend.full((A.shape[1], 1), 1.0)
+    rows = inverse(squares @ columns)
+    for _ in range(passes):
+        columns = inverse(squares.T @ rows)
+        rows = inverse(squares @ columns)
+    return xp.sqrt(rows), xp.sqrt(columns)
+
+
+def saddle_for(A: Matrix, libraries: tuple[str, str], ledger: Ledger, max_col: int = 35) -> Saddle:
+    """A system with diagonal blocks on A: the Schur complement, unless long columns would fill it in."""
+    crowded = A.is_sparse and A.shape[0] > 200 and int(A.backend.xp.max(A.T.row_counts())) > max_col
+    return (AugmentedForm if crowded else SchurForm)(None, A, None, libraries, ledger)
+
+
+def independent_rows(A: Matrix, precision: float, ledger: Ledger) -> Array:
+    """A mask of rows that span all the rows of A, to about the precision of its entries."""
+    backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
+    if m == 0 or n == 0:
+        return backend.full((m, 1), False)
+    with ledger.timing("find_dependent"):
+        A, tolerance = A.scaled(*equilibration(A)), max(1e-11, 10 * precision)
+        if A.is_sparse and m * n * min(m, n) > _DENSE_WORK:
+            return _NullSpace(A, tolerance, ledger).independent_rows()
+        kept = backend.independent_columns(A.T, tolerance)
+        return backend.scatter(xp.ones_like(kept, dtype=xp.bool), kept, m)[:, None]
+
+
+class _NullSpace:
+    """Finds combinations of a sparse matrix's rows that vanish, by solves alone.
+
+    A combination counts once A itself confirms it, so a row that is merely close to the others stays.
+    """
+
+    def __init__(self, A: Matrix, tolerance: float, ledger: Ledger) -> None:
+        self._A, self._tolerance, self._backend = A, tolerance, A.backend
+        self._saddle = saddle_for(A, ("auto", "auto"), ledger)
+
+    def independent_rows(self) -> Array:
+        """Drop one row for each null vector of a block, and repeat until a block falls short."""
+        backend, xp, (m, n) = self._backend, self._backend.xp, self._A.shape
+        keep, width = self._A.T.column_squares() > 0, 2
+        while (null := self._null_vectors(keep, width)) is not None:
+            dropped = backend.independent_columns(DenseMatrix(backend, null), 1e-8)
+            keep = keep & ~backend.scatter(xp.ones_like(dropped, dtype=xp.bool), dropped, m)[:, None]
+            if null.shape[0] < width:
+                break
+            if width == 8:  # there may be thousands
+                keep = self._without_small_pivots(keep)
+            width = max(2, min(4 * width, _BLOCK_ENTRIES // (m + n), m // 2, 256))
+        return keep
+
+    def _cancel(self, Y: Array, keep: Array) -> Array:
+        """Change the kept rows of Y to make A'Y as small as they can."""
+        backend, xp, (m, n) = self._backend, self._backend.xp, self._A.shape
+        inside = xp.astype(keep, xp.float64)
+        self._saddle.factorize(backend.full((n, 1), 1.0), 1e20 * (1 - inside) + 100 * self._tolerance**2)
+        for _ in range(4):
+            rhs = xp.concat([self._A.T @ Y, backend.full((m, Y.shape[1]), 0.0)])
+            Y = Y - inside * self._saddle.solve(rhs, 1.0, 0)[0][n:, :]
+            if xp.max(norms(backend, Y)) < 1e-6:
+                break
+        return Y
+
+    def _null_vectors(self, keep: Array, width: int) -> Array | None:
+        """At most so many orthonormal combinations of the kept rows, as the rows of an array."""
+        backend, xp, inside = (
+            self._backend,
+            self._backend.xp,
+            self._backend.xp.astype(keep, self._backend.xp.float64),
+        )
+        Y = self._cancel(inside * backend.random((keep.shape[0], width)), keep)
+        if xp.max(norms(backend, Y)) < 1e-6:
+            return None
+        Q = xp.linalg.qr(Y)[0]
+        _, values, rotation = xp.linalg.svd(xp.linalg.qr(xp.concat([self._A.T @ Q, (1 - inside) * Q]))[1])
+        found = int(xp.count_nonzero(values <= self._tolerance))
+        return rotation[width - found :, :] @ Q.T if found else None
+
+    def _without_small_pivots(self, keep: Array) -> Array:
+        """Drop at once the rows with tiny pivots in A A', if the rest can make a random combination of them."""
+        backend, xp, A = self._backend, self._backend.xp, self._A
+        inside = xp.astype(keep, xp.float64)
+        if float(xp.sum(xp.astype(A.T.row_counts(), xp.float64) ** 2)) > 1e3 * A.nnz:
+            return keep  # A A' would be too large
+        shift = max(1e-14, 100 * self._tolerance**2)
+        pivots = backend.pivots(A.scaled(rows=inside).T.gram() + backend.diagonal_matrix(1 - inside + shift))
+        for threshold in (1e5 * shift, 1e3 * shift):
+            suspect = pivots < threshold
+            Y = self._cancel(xp.astype(suspect, xp.float64) * backend.random(keep.shape), keep & ~suspect)
+            if xp.all(norms(backend, A.T @ Y) <= self._tolerance * float(xp.count_nonzero(suspect)) ** 0.5):
+                return keep & ~suspect
+        return keep

@@ -1,0 +1,204 @@
+"""Saddle-point systems [[G + diag(g), A'], [A, -C - diag(c)]], in the forms that SBLS and WCP share."""
+
+from abc import ABC, abstractmethod
+
+from galahad_xp.backends.protocol import Backend, Kind, Matrix
+from galahad_xp.core.timing import Ledger
+from galahad_xp.core.types import Array
+from galahad_xp.linalg.krylov import norms, quotient, refine
+from galahad_xp.linalg.matrices import is_diagonal
+from galahad_xp.linalg.symmetric import SymmetricSystem
+
+
+class Saddle(ABC):
+    """The system itself: its scaling, its products and its refinement. A subclass factorizes it.
+
+    G and C may be None. `libraries` names the ones for definite and for other matrices.
+    """
+
+    def __init__(
+        self, G: Matrix | None, A: Matrix, C: Matrix | None, libraries: tuple[str, str], ledger: Ledger
+    ) -> None:
+        self._backend, self._libraries, self._ledger = A.backend, libraries, ledger
+        self._system: SymmetricSystem | None = None
+        self.update(G, A, C)
+
+    def update(self, G: Matrix | None, A: Matrix, C: Matrix | None) -> None:
+        """Take new matrices. The symbolic work is kept as far as their patterns allow."""
+        self._G, self._A, self._C = G, A, C
+        self._squares, self._assembled = A.squared(), False
+        self._C_is_diagonal = C is None or is_diagonal(C)
+
+    def factorize(self, g: Array, c: Array) -> None:
+        self._g, self._c = g, c
+        self._scale_x, self._scale_y = self._equilibration()
+        self.scale = self._backend.xp.concat([self._scale_x, self._scale_y])
+        self._decompose()
+
+    @abstractmethod
+    def _decompose(self) -> None: ...
+
+    @abstractmethod
+    def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """An approximate solution (x, y) for the right-hand side (a, b)."""
+
+    @property
+    @abstractmethod
+    def negatives(self) -> int | None:
+        """The number of negative eigenvalues, if the factors tell it."""
+
+    def _equilibration(self) -> tuple[Array, Array]:
+        """Scale the leading block to entries of order one, and then the rows of A to length one.
+
+        A shift of the second block is then small beside the Schur complement, whatever the units.
+        """
+        backend, xp = self._backend, self._backend.xp
+        weights = _balancing_weights(backend, self._G, self._g)
+        own = quotient(backend, 1.0, _balancing_weights(backend, self._C, self._c))
+        rows = self._squares @ weights + own
+        if xp.any(unseen := weights == 0):  # these variables take their scale from the constraints
+            rows = xp.where(rows > 0, rows, self._squares @ xp.ones_like(weights))
+            columns = self._squares.T @ quotient(backend, 1.0, rows)
+            weights = xp.where(unseen, xp.where(columns > 0, 1 / columns, 1.0), weights)
+            rows = self._squares @ weights + own
+        return xp.sqrt(weights), xp.where(rows > 0, 1 / xp.sqrt(rows), 1.0)
+
+    def _system_for(self, K: Matrix, kind: Kind) -> SymmetricSystem:
+        if self._system is None:
+            self._system = SymmetricSystem(K, kind, self._libraries[kind != "definite"], self._ledger)
+        else:
+            self._system.update(K, kind)
+        return self._system
+
+    def _is_quasidefinite(self) -> bool:
+        """Whether the signs of two diagonal blocks prove it."""
+        xp, c = self._backend.xp, self._c if self._C is None else self._c + self._C.diagonal()
+        return self._G is None and self._C_is_diagonal and bool(xp.all(self._g > 0)) and bool(xp.all(c >= 0))
+
+    def try_next_library(self) -> bool:
+        return self._system is not None and self._system.try_next_library()
+
+    def product(self, V: Array) -> Array:
+        n = self._A.shape[1]
+        x, y = V[:n, :], V[n:, :]
+        top, bottom = self._g * x + self._A.T @ y, self._A @ x - self._c * y
+        top, bottom = (
+            top if self._G is None else top + self._G @ x,
+            bottom if self._C is None else bottom - self._C @ y,
+        )
+        return self._backend.xp.concat([top, bottom])
+
+    def solve(self, rhs: Array, tolerance: float, steps: int) -> tuple[Array, Array]:
+        """The refined solution, and for each column the relative residual of the scaled system."""
+        backend, xp, scale, n = self._backend, self._backend.xp, self.scale, self._A.shape[1]
+
+        def approximate(R: Array) -> Array:
+            R = R / scale
+            return xp.concat(self._apply(R[:n, :], R[n:, :]))
+
+        unit = xp.max(xp.abs(scale * rhs), axis=0)  # keeps the squares in range
+        scaled = scale * rhs * quotient(backend, 1.0, unit)
+        size = norms(backend, scaled)
+        V, residual = refine(
+            backend, lambda V: scale * self.product(V), approximate, scaled, tolerance * size, steps
+        )
+        return unit * V, xp.where(size > 0, norms(backend, residual) / size, 0.0)
+
+
+def _balancing_weights(backend: Backend, M: Matrix | None, diagonal: Array) -> Array:
+    """Squared scales that bring the row sums of |M + diag(diagonal)| near one (Ruiz). Empty rows get zero."""
+    xp, extra = backend.xp, abs(diagonal)
+    if M is None:
+        return quotient(backend, 1.0, extra)
+    magnitudes = abs(M)
+    own = magnitudes.diagonal() + extra
+    scale = xp.sqrt(quotient(backend, 1.0, xp.where(own > 0, own, magnitudes @ xp.ones_like(own))))
+    for _ in range(4):
+        scale = xp.sqrt(quotient(backend, scale, magnitudes @ scale + extra * scale))
+    return scale * scale
+
+
+class SchurForm(Saddle):
+    """For a diagonal, nonsingular leading block: factorizes C + diag(c) + A diag(g)^-1 A'."""
+
+    def _decompose(self) -> None:
+        self._definite = self._is_quasidefinite()
+        S = self._A.T.gram(1 / self._g)
+        system = self._system_for(
+            S if self._C is None else S + self._C, "definite" if self._definite else "indefinite"
+        )
+        scale = self._scale_y
+        system.factorize(scale, self._c * scale * scale, self._backend.full(scale.shape, 1e-14))
+        self._solve = system.solve
+
+    def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
+        y = self._scale_y * self._solve(self._scale_y * (self._A @ (a / self._g) - b))
+        return (a - self._A.T @ y) / self._g, y
+
+    @property
+    def negatives(self) -> int | None:
+        inner = 0 if self._definite else self._system and self._system.negatives
+        if inner is None:
+            return None
+        return int(self._backend.xp.count_nonzero(self._g < 0)) + self._A.shape[0] - inner
+
+
+class AugmentedForm(Saddle):
+    """Factorizes the whole matrix, shifted towards a quasi-definite one so that any pivot order will do."""
+
+    def _decompose(self) -> None:
+        backend, xp, (m, n) = self._backend, self._backend.xp, self._A.shape
+        self._proven = self._is_quasidefinite()
+        if not self._assembled or self._system is None:
+            G = self._G if self._G is not None else backend.diagonal_matrix(backend.full((n, 1), 0.0))
+            K = backend.block([[G, self._A.T], [self._A, None if self._C is None else -self._C]]) if m else G
+            self._system, self._assembled = (
+                self._system_for(K, "quasidefinite" if self._proven else "indefinite"),
+                True,
+            )
+        diagonal = xp.concat([self._g, -self._c]) * self.scale**2
+        own = diagonal[:n, :] if self._G is None else diagonal[:n, :] + self._G.diagonal() * self._scale_x**2
+        shift = xp.concat([1e-10 * xp.astype(xp.abs(own) < 1e-10, xp.float64), backend.full((m, 1), -1e-10)])
+        self._system.factorize(self.scale, diagonal, shift)
+        self._solve = self._system.solve
+
+    def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
+        V, n = self.scale * self._solve(self.scale * self._backend.xp.concat([a, b])), a.shape[0]
+        return V[:n, :], V[n:, :]
+
+    @property
+    def negatives(self) -> int | None:
+        return self._A.shape[0] if self._proven else self._system and self._system.negatives
+
+
+class ColumnForm(Saddle):
+    """For a dense A with many rows, and G = C = None: eliminates the rows whose c is positive.
+
+    What is left is diag(g) + A' diag(c)^-1 A, bordered by the other rows.
+    """
+
+    def _decompose(self) -> None:
+        backend, xp = self._backend, self._backend.xp
+        self._inverse = quotient(backend, 1.0, self._c)
+        self._hard = xp.nonzero(self._c[:, 0] == 0)[0]
+        G, border = self._A.gram(self._inverse), self._A.take(self._hard)
+        if self._hard.shape[0]:
+            self._inner = AugmentedForm(G, border, None, self._libraries, self._ledger)
+            self._inner.factorize(self._g, backend.full((self._hard.shape[0], 1), 0.0))
+            return
+        self._unit = xp.sqrt(quotient(backend, 1.0, G.diagonal() + self._g))
+        system = self._system_for(G, "definite")
+        system.factorize(self._unit, self._g * self._unit**2, backend.full(self._unit.shape, 1e-14))
+        self._solve = system.solve
+
+    def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
+        backend, a = self._backend, a + self._A.T @ (self._inverse * b)
+        if not self._hard.shape[0]:
+            x = self._unit * self._solve(self._unit * a)
+            return x, self._inverse * (self._A @ x - b)
+        x, y = self._inner._apply(a, backend.take(b, self._hard))
+        return x, self._inverse * (self._A @ x - b) + backend.scatter(y, self._hard, b.shape[0])
+
+    @property
+    def negatives(self) -> int | None:
+        return self._A.shape[0]

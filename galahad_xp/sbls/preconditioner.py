@@ -1,0 +1,254 @@
+"""K_G for checked matrices: its rows, its form, its inertia, and solves that are accepted on their residual."""
+
+from galahad_xp.backends.protocol import Matrix
+from galahad_xp.core.errors import FactorizationError
+from galahad_xp.core.log import Log
+from galahad_xp.core.status import Status
+from galahad_xp.core.timing import Ledger
+from galahad_xp.core.types import EPS, Array
+from galahad_xp.linalg.krylov import norms
+from galahad_xp.linalg.matrices import is_diagonal
+from galahad_xp.linalg.rank import independent_rows
+from galahad_xp.linalg.saddle import AugmentedForm, Saddle, SchurForm
+from galahad_xp.linalg.sides import Subset
+from galahad_xp.sbls.control import Control
+from galahad_xp.sbls.leading import NEEDS_BASIS, leading_block
+from galahad_xp.sbls.nullspace import Basis, NullSpaceForm, find_basis
+
+SCHUR, AUGMENTED, NULL_SPACE = 1, 2, 3
+_REFINEMENTS = 30
+_BOOSTS = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 2.0, 1e2, 1e4, 1e8)  # times the norm of G
+
+
+class Preconditioner:
+    """`any_inertia` accepts every matrix as it is, for a caller who wants K_H itself and not a preconditioner."""
+
+    def __init__(
+        self, kind: int, control: Control, precision: float, ledger: Ledger, any_inertia: bool
+    ) -> None:
+        self.kind, self._control, self._precision, self._ledger = kind, control, precision, ledger
+        self._any_inertia, self._log = any_inertia, Log(control)
+        self._saddle: Saddle
+        self.form = 0
+        self.basis: Basis | None = None
+
+    def set_constraints(self, A: Matrix, C: Matrix | None) -> None:
+        """Take A and C, with every row until some prove dependent."""
+        self._backend, self._whole = A.backend, (A, C)
+        self._keep(A.backend.full((A.shape[0], 1), True))
+        self.rank, self._searched, self.basis = A.shape[0], A.shape[0] == 0, None
+
+    def forget_analysis(self) -> None:
+        self.form = 0
+
+    def _keep(self, mask: Array) -> None:
+        self.rows, (A, C) = Subset(self._backend, mask), self._whole
+        if self.rows.size < A.shape[0]:
+            A, C = A.take(self.rows.indices), C and C.take(self.rows.indices, self.rows.indices)
+        self._A, self._C = A, C
+
+    def _remove_dependent_rows(self) -> bool:
+        """Search for them once. True if some were removed."""
+        if self._searched:
+            return False
+        (A, C), self._searched = self._whole, True
+        mask = independent_rows(
+            A if C is None else self._backend.block([[A, C]]), self._precision, self._ledger
+        )
+        self.rank = int(self._backend.xp.count_nonzero(mask))
+        if self.rank == A.shape[0] or not self._control.remove_dependencies:
+            return False
+        self._keep(mask)
+        return True
+
+    def _find_basis(self) -> Basis:
+        self._remove_dependent_rows()
+        if self.rank < self.rows.size and self._C is None:
+            raise FactorizationError(
+                "A has dependent rows, so a basis needs remove_dependencies", Status.SINGULAR
+            )
+        A = self._A
+        if self._C is not None:
+            A = A.take(Subset(self._backend, independent_rows(A, self._precision, self._ledger)).indices)
+        return find_basis(A, self._control)
+
+    def factorize(self, H: Matrix, D: Array | None) -> None:
+        backend, xp, control, n = self._backend, self._backend.xp, self._control, H.shape[0]
+        self._wish = NULL_SPACE if self.kind < 0 and not control.factorization else control.factorization
+        if self.basis is None and (
+            self.kind in NEEDS_BASIS or (self._wish == NULL_SPACE and self._C is None)
+        ):
+            self.basis = self._find_basis()
+        self._nonbasic = backend.full((n, 1), 1.0)
+        if self.basis is not None and self.kind in NEEDS_BASIS:
+            self._nonbasic = backend.scatter(
+                backend.full((self.basis.others.shape[0], 1), 1.0), self.basis.others, n
+            )
+        self.G = leading_block(self.kind, H, D, self._nonbasic, control)
+
+        self.perturbation, fault = 0.0, self._attempt(0.0)
+        if fault and control.perturb_to_make_definite:
+            norm = float(xp.max(abs(self.G) @ xp.ones_like(self._nonbasic))) or 1.0
+            for boost in _BOOSTS:
+                self._log.say(f"{fault.message} Adding {boost * norm:.1e} to its diagonal.", level=2)
+                if not (fault := self._attempt(boost * norm)):
+                    break
+        if fault:
+            raise FactorizationError(fault.message, fault)
+
+    def _attempt(self, perturbation: float) -> Status:
+        """Factorize with this much added to G, and say what is wrong with the result."""
+        self.perturbation = perturbation
+        try:
+            self._decompose()
+            cause = self._singularity()
+            if cause and self._remove_dependent_rows():
+                self._decompose()
+                cause = self._singularity()
+            while cause == "G" and self._try_harder():
+                cause = self._singularity()
+        except FactorizationError as error:
+            if error.status is not Status.FACTORIZATION_FAILED:
+                raise
+            return self._attempt(perturbation) if self._remove_dependent_rows() else Status.SINGULAR
+        self._regular = not cause
+        if self._any_inertia:
+            return Status.SUCCESS
+        if cause == "G":
+            return Status.SINGULAR
+        # Rows that are dependent, or nearly, give eigenvalues whose sign is noise.
+        negatives = self._saddle.negatives
+        wrong = negatives is not None and (
+            negatives > self.rows.size or (negatives < self.rows.size and not cause)
+        )
+        return Status.WRONG_INERTIA if wrong else Status.SUCCESS
+
+    def _decompose(self) -> None:
+        control, g, G = self._control, self.perturbation * self._nonbasic, self.G
+        diagonal = is_diagonal(G)
+        g = g + G.diagonal() if diagonal else g
+        form, matrices = self._choose_form(diagonal, g), (None if diagonal else G, self._A, self._C)
+        definite = control.definite_linear_solver
+        libraries = (
+            control.symmetric_linear_solver if definite == "auto" else definite,
+            control.symmetric_linear_solver,
+        )
+        if form == NULL_SPACE and self.basis is not None:
+            if not (self.form == form and isinstance(self._saddle, NullSpaceForm)):
+                self._saddle = NullSpaceForm(matrices[0], self._A, self.basis, libraries, self._ledger)
+            self._saddle.basis = self.basis
+        elif form != self.form:
+            self._saddle = (SchurForm if form == SCHUR else AugmentedForm)(*matrices, libraries, self._ledger)
+        if form == self.form:
+            self._saddle.update(*matrices)
+        self.form = form
+        self._saddle.factorize(g, self._backend.full((self.rows.size, 1), 0.0))
+
+    def _choose_form(self, diagonal: bool, g: Array) -> int:
+        xp, A, max_col = self._backend.xp, self._A, self._control.max_col
+        if self._wish == NULL_SPACE and self._C is None:
+            return NULL_SPACE
+        if self._wish > SCHUR or not diagonal or A.shape[0] == 0 or xp.any(g == 0):
+            return AUGMENTED
+        if max_col is None and A.is_sparse and A.shape[0] > 200:
+            max_col = 35
+        return AUGMENTED if max_col is not None and int(xp.max(A.T.row_counts())) > max_col else SCHUR
+
+    def _try_harder(self) -> bool:
+        """Move to a form or library that is more stable, if one is left."""
+        if self.form == AUGMENTED:
+            return self._saddle.try_next_library()
+        self._wish = AUGMENTED
+        self._decompose()
+        return True
+
+    def _singularity(self) -> str:
+        """Solve for a random right-hand side. If that fails, name the block whose variables blow up."""
+        backend, saddle, n = self._backend, self._saddle, self.G.shape[0]
+        size = saddle.scale.shape[0]
+        tolerance = 1e-3 / size**0.5  # a null vector meets a random vector in a number of order one
+        V, error = saddle.solve(backend.random((size, 1)) / saddle.scale, tolerance, _REFINEMENTS)
+        V = V / saddle.scale
+        error, top, whole = backend.read(error[0], norms(backend, V[:n, :])[0], norms(backend, V)[0])
+        if error <= tolerance and whole * self._precision**2 < 1e-4 * size**0.5 and whole < 1e14:
+            return ""
+        return "A" if top < 1e-3 * whole else "G"
+
+    def solve(self, rhs: Array) -> Array:
+        V = self.apply(rhs)
+        if self.rows.size < self._whole[0].shape[0]:
+            self._require_consistency(V, rhs)
+        return V
+
+    def apply(self, rhs: Array) -> Array:
+        """Solve with the rows that were kept."""
+        backend, xp, n, limit = self._backend, self._backend.xp, self.G.shape[0], self._control.itref_max
+        kept = xp.concat([rhs[:n, :], self.rows.pick(rhs[n:, :])])
+        enough = max(1e-9 if limit is None else 1e-5, 100 * self._precision * (not self._regular))
+        while True:
+            V, error = self._saddle.solve(kept, 1e-13, _REFINEMENTS if limit is None else limit)
+            # A nonsingular matrix may be so ill-conditioned that rounding the answer leaves more than that.
+            scale = self._saddle.scale
+            rounding = 20 * EPS * norms(backend, V / scale) / norms(backend, scale * kept)
+            worst = float(xp.max(xp.where((error <= rounding) & self._regular, 0.0, error)))
+            self._log.say(f"solve: scaled relative residual {float(xp.max(error)):.1e}", level=2)
+            if worst <= enough:
+                break
+            if not self._try_harder():
+                status = Status.SOLVE_FAILED if self._regular else Status.SINGULAR
+                raise FactorizationError(
+                    f"{status.message} The relative residual stays at {worst:.1e}.", status
+                )
+        V = self._polished(V, kept) if limit is None else V
+        return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
+
+    def _polished(self, V: Array, rhs: Array) -> Array:
+        """Refine in the caller's units too: scaling can hide the residual of a row with large entries."""
+        xp, saddle = self._backend.xp, self._saddle
+        residual, goal = rhs - saddle.product(V), 1e-12 * xp.max(xp.abs(rhs), axis=0)
+        for _ in range(3):
+            size = xp.max(xp.abs(residual), axis=0)
+            if xp.all(size <= goal):
+                break
+            trial = V + saddle.solve(residual, 1e-3, 3)[0]
+            residual = rhs - saddle.product(trial)
+            better = xp.max(xp.abs(residual), axis=0) < size
+            V = xp.where(better, trial, V)
+            if not xp.all(better):
+                break
+        return V
+
+    def _require_consistency(self, V: Array, rhs: Array) -> None:
+        """The rows that were removed must hold of themselves."""
+        backend, xp, (A, C), n = self._backend, self._backend.xp, self._whole, self.G.shape[0]
+        scale = self._saddle.scale[:n, :]
+        # The errors of a solve are relative to the whole scaled solution, not to each entry.
+        whole = xp.maximum(
+            xp.max(xp.abs(V[:n, :] / scale), axis=0), xp.max(xp.abs(scale * rhs[:n, :]), axis=0)
+        )
+        size = abs(A) @ (scale * whole) + xp.abs(rhs[n:, :])
+        size = size if C is None else size + abs(C) @ xp.abs(V[n:, :])
+        bad = xp.abs(self.product(self.G, V) - rhs)[n:, :] > max(1e-8, 100 * self._precision) * size
+        bad = bad & ~self.rows.place(backend.full((self.rows.size, 1), True))
+        if xp.any(bad):
+            row = int(xp.nonzero(bad)[0][0])
+            message = f"the system has no solution: row {row} of A depends on others, but its right-hand side does not"
+            raise FactorizationError(message, Status.SINGULAR)
+
+    def product(self, leading: Matrix, V: Array) -> Array:
+        """The product with all the rows of the saddle-point matrix that has this leading block."""
+        (A, C), n = self._whole, leading.shape[0]
+        x, y = V[:n, :], V[n:, :]
+        return self._backend.xp.concat([leading @ x + A.T @ y, A @ x if C is None else A @ x - C @ y])
+
+    def residual(self, V: Array, rhs: Array) -> Array:
+        n, residual = self.G.shape[0], rhs - self.product(self.G, V)
+        return self._backend.xp.concat(
+            [residual[:n, :] - self.perturbation * self._nonbasic * V[:n, :], residual[n:, :]]
+        )
+
+    @property
+    def scale(self) -> Array:
+        """The equilibration of K_G. Removed rows have zero."""
+        n, scale = self.G.shape[0], self._saddle.scale
+        return self._backend.xp.concat([scale[:n, :], self.rows.place(scale[n:, :])])
