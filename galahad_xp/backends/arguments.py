@@ -51,11 +51,16 @@ def identify(backend: str | None, data: dict[str, Any], others: dict[str, Any]) 
     for name, other in homes.items():
         if other.xp is not home.xp or other.device != home.device:
             raise InputError(f"{first} and {name} belong to different array libraries or devices")
-    dtypes = [getattr(value, "dtype", None) for value in data.values() if value is not None]
+    dtypes = [_dtype(value) for value in data.values() if value is not None]
     single = _is_single(dtypes)
     if backend is None and home is HOST:
         backend = os.environ.get("GALAHAD_XP_BACKEND") or None
     return Caller(home if backend is None else named(backend), home, single)
+
+
+def _dtype(value: Any) -> Any:
+    """A data frame has its type on its values."""
+    return value.dtype if hasattr(value, "dtype") else getattr(getattr(value, "values", None), "dtype", None)
 
 
 def _is_single(dtypes: list[Any]) -> bool:
@@ -92,11 +97,7 @@ def sparse_matrix(backend: Backend, value: Any, name: str) -> Matrix:
 
 def moved(M: Matrix, backend: Backend) -> Matrix:
     """The same matrix on another back end."""
-    return (
-        sparse.SparseMatrix(backend, M.host())
-        if M.is_sparse
-        else DenseMatrix(backend, backend.asarray(M.dense()))
-    )
+    return sparse.SparseMatrix(backend, M.host()) if M.is_sparse else DenseMatrix(backend, backend.asarray(M.dense()))
 
 
 def real_array(backend: Backend, value: ArrayLike, name: str) -> Array:

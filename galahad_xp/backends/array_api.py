@@ -121,9 +121,7 @@ class ArrayApiBackend:
                 return self.full(shape, 0.0) if M is None else M.dense()
             return sp.csr_array(shape) if M is None else M.host()
 
-        pieces = [
-            [piece(M, (heights[i], widths[j])) for j, M in enumerate(row)] for i, row in enumerate(blocks)
-        ]
+        pieces = [[piece(M, (heights[i], widths[j])) for j, M in enumerate(row)] for i, row in enumerate(blocks)]
         if dense:
             return DenseMatrix(self, self.xp.concat([self.xp.concat(row, axis=1) for row in pieces]))
         return SparseMatrix(self, sp.block_array(pieces, format="csr"))
@@ -172,9 +170,7 @@ class ArrayApiBackend:
         return memory.allowance()
 
     def independent_columns(self, A: Matrix, tolerance: float) -> Array:
-        return self.asarray(
-            unsymmetric.independent_columns(self.to_host(A.dense()), tolerance), self.xp.int64
-        )
+        return self.asarray(unsymmetric.independent_columns(self.to_host(A.dense()), tolerance), self.xp.int64)
 
     def pivots(self, K: Matrix) -> Array:
         return self.asarray(superlu.pivots(K.host()))[:, None]

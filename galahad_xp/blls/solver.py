@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from galahad_xp.backends.arguments import Caller, identify
-from galahad_xp.lsq.box import Box
 from galahad_xp.blls.control import Control
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
@@ -13,6 +12,8 @@ from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
 from galahad_xp.linalg import checks
 from galahad_xp.linalg.matrices import as_matrix
 from galahad_xp.linalg.operator import foreign_map, is_operator
+from galahad_xp.linalg.wrappers import require_same_labels, unwrapped_bounds
+from galahad_xp.lsq.box import Box
 from galahad_xp.lsq.fit import Fit, FitResult
 
 
@@ -52,7 +53,7 @@ def solve(
     b : (o,) or (o, k) array_like
         The observations. With two dimensions, each column is a problem of its own.
     x_l, x_u : scalar or (n,) array_like, optional
-        The bounds. None, or an infinite entry, is no bound.
+        The bounds. None, or an infinite entry, is no bound. `x_l` may be a `scipy.optimize.Bounds`.
     sigma : float
         The weight of the regularization.
     w : (o,) array_like, optional
@@ -103,9 +104,11 @@ def solve(
     """
     control = Control.merge(control, options)
     monitor, method = Monitor(control, callback), chosen_method(control, options)
-    others = {"x_l": x_l, "x_u": x_u, "w": w, "x_s": x_s, "x0": x0, "x_stat": x_stat, "M": M}
-    caller = identify(backend, {"A": A, "b": b}, others)
-    with caller.backend.quiet():
+    x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
+    others = {"x_l": x_l, "x_u": x_u, "x_s": x_s, "x0": x0, "x_stat": x_stat, "M": M}
+    require_same_labels(A, {"b": b, "w": w}, others)
+    caller = identify(backend, {"A": A, "b": b}, others | {"w": w})
+    with monitor, caller.backend.quiet():
         fit = Fit(caller, monitor, A, b, _weight(sigma, control), w, x_s)
         lower, upper = checks.bounds(caller, x_l, x_u, "x", fit.n, control)
         checks.require_order(caller.backend, lower, upper, "x")
@@ -136,26 +139,18 @@ def _starting_point(fit: Fit, box: Box, x0: ArrayLike, x_stat: ArrayLike, contro
     if sides is None or control.cold_start not in (None, 0):
         return x
     if x is None:  # the variables that are said to be free must not start on a bound
-        margin = xp.minimum(
-            (box.upper - box.lower) / 2, 1e-12 * xp.abs(box.enter(xp.zeros_like(box.lower))) + 1e-150
-        )
+        margin = xp.minimum((box.upper - box.lower) / 2, 1e-12 * xp.abs(box.enter(xp.zeros_like(box.lower))) + 1e-150)
         x = xp.minimum(xp.maximum(xp.zeros_like(margin), box.lower + margin), box.upper - margin)
     x = xp.where((sides < 0) & xp.isfinite(box.lower), box.lower, x)
     return xp.where((sides > 0) & xp.isfinite(box.upper), box.upper, x)
 
 
-def _preconditioner(
-    caller: Caller, monitor: Monitor, M: Any, n: int, control: Control, method: str
-) -> Map | None:
+def _preconditioner(caller: Caller, monitor: Monitor, M: Any, n: int, control: Control, method: str) -> Map | None:
     if M is None:
         if control.preconditioner == 2:
             raise InputError("option preconditioner is 2, which needs the argument M")
         return None
-    if (
-        control.preconditioner == 0
-        or control.direct_subproblem_solve
-        or method not in ("auto", "projected_gradient")
-    ):
+    if control.preconditioner == 0 or control.direct_subproblem_solve or method not in ("auto", "projected_gradient"):
         raise InputError("M preconditions CGLS, which the other options rule out")
     if is_operator(M) or callable(M):
         return foreign_map(caller, monitor, M, "M", n, "mat")

@@ -36,6 +36,7 @@ class Monitor:
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be callable, not {callback!r}")
         self._control, self._callback = control, callback
+        self._bar: Any = None
         self.ledger = Ledger()
         self.log = Log(control)
         self.history: list[Progress] = []
@@ -44,10 +45,36 @@ class Monitor:
         self.failure: FactorizationError | None = None  # for the solver to work round, or to raise
         self.halted: Status | None = None  # a reason to stop that holds for the rest of the call
 
+    def __enter__(self) -> None:
+        if self._control.progress:
+            try:
+                from tqdm.auto import tqdm
+            except ImportError as error:
+                raise ImportError("option progress needs tqdm: install galahad-xp[progress]") from error
+            self._bar = tqdm()
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def begin_batch(self, columns: int) -> None:
+        """Let the progress bar count the columns that leave the next method, and not its iterations."""
+        if self._bar is not None:
+            self._bar.unit = "column"
+            self._bar.reset(total=columns)
+
+    def retire(self, columns: int) -> None:
+        if self._bar is not None and self._bar.total:
+            self._bar.update(columns)
+
     def observe(self, method: str, figures: dict[str, Any], x: Callable[[], Array]) -> None:
         """Record the current iterate. `x` fetches it for the caller, and is called only on demand."""
         row = Progress(iter=self.iteration, method=method, **figures, time=self.ledger.clock)
         self.history.append(row)
+        if self._bar is not None:
+            self._bar.set_description(method, refresh=False)
+            self._bar.set_postfix({name: row[name] for name in ("obj", "dual") if name in row}, refresh=False)
+            self._bar.update(0 if self._bar.total else self.iteration - self._bar.n)
         if self.printing:
             self.log.row(row)
             if self.log.level >= 3:

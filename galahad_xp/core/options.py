@@ -6,14 +6,21 @@ import numbers
 import os
 import typing
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from galahad_xp.core import specfile
 from galahad_xp.core.errors import InputError
+
+_T = TypeVar("_T")
+
+
+def _once_per_class(function: Callable[[type], _T]) -> Callable[[type], _T]:
+    """`functools.cache`, which mypy does not believe can hash a dataclass's type."""
+    return cache(function)
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class Declared:
     rule: Rule
 
 
-@cache
+@_once_per_class
 def declared(cls: type) -> dict[str, Declared]:
     """The options of a record, by name."""
     hints, found = typing.get_type_hints(cls), {}
@@ -149,7 +156,7 @@ class Options:
         return {name: value for name, value in vars(self).items() if isinstance(value, Options)}
 
 
-@cache
+@_once_per_class
 def defaults(cls: type) -> Any:
     """The record with nothing set. It is frozen, so one serves every call."""
     return cls()
@@ -203,6 +210,8 @@ class IterationOptions(CommonOptions):
     """The last iteration that is printed; negative for no end."""
     print_gap: int = option(1, "iterations-between-printing")
     """Print every so many iterations."""
+    progress: bool = option(False, "show-progress-bar")
+    """Show a progress bar. Needs the extra `progress`."""
     maxit: int = option(1000, "maximum-number-of-iterations", least=0)
     """The iteration limit."""
     cpu_time_limit: float = option(-1.0, "maximum-cpu-time-limit")

@@ -18,9 +18,7 @@ def norms(backend: Backend, V: Array) -> Array:
     return backend.xp.sqrt(backend.dot(V, V))
 
 
-def refine(
-    backend: Backend, product: Map, solve: Map, rhs: Array, goal: Array, steps: int
-) -> tuple[Array, Array]:
+def refine(backend: Backend, product: Map, solve: Map, rhs: Array, goal: Array, steps: int) -> tuple[Array, Array]:
     """Solve product(x) = rhs with an approximate `solve`, until each residual norm is within `goal`.
 
     This is the generalized conjugate residual method (Eisenstat, Elman and Schultz, 1983). It removes

@@ -5,7 +5,7 @@ from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import norms
-from galahad_xp.linalg.saddle import AugmentedForm, Saddle, SchurForm
+from galahad_xp.linalg.saddle import Saddle, diagonal_saddle
 
 _DENSE_WORK = 3e7  # operations up to which QR with pivoting is the quicker way
 _BLOCK_ENTRIES = 4_000_000
@@ -26,10 +26,30 @@ def equilibration(A: Matrix, passes: int = 4) -> tuple[Array, Array]:
     return xp.sqrt(rows), xp.sqrt(columns)
 
 
-def saddle_for(A: Matrix, libraries: tuple[str, str], ledger: Ledger, max_col: int = 35) -> Saddle:
-    """A system with diagonal blocks on A: the Schur complement, unless long columns would fill it in."""
-    crowded = A.is_sparse and A.shape[0] > 200 and int(A.backend.xp.max(A.T.row_counts())) > max_col
-    return (AugmentedForm if crowded else SchurForm)(None, A, None, libraries, ledger)
+def cancel(saddle: Saddle, A: Matrix, Y: Array, movable: Array | float = 1.0) -> Array:
+    """Remove from Y what A' sees of it, given the factors of [[I, A'], [A, -C]] for a tiny C."""
+    backend, (m, n) = A.backend, A.shape
+    for _ in range(4):
+        rhs = backend.xp.concat([A.T @ Y, backend.full((m, Y.shape[1]), 0.0)])
+        Y = Y - movable * saddle.solve(rhs, 1.0, 0)[0][n:, :]
+    return Y
+
+
+def null_component(A: Matrix, Y: Array, ledger: Ledger) -> Array:
+    """The part of Y that A' maps to zero, in the metric that gives the rows of A length one."""
+    backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
+    if m == 0 or n == 0:
+        return Y
+    squares = A.T.column_squares()
+    lengths = xp.where(squares > 0, xp.sqrt(squares), 1.0)
+    A = A.scaled(rows=1 / lengths)
+    if not A.is_sparse and m > n:
+        Q, values, _ = xp.linalg.svd(A.dense(), full_matrices=False)
+        Q = Q * xp.astype(values > 1e-11 * values[0], xp.float64)
+        return (lengths * Y - Q @ (Q.T @ (lengths * Y))) / lengths
+    saddle = diagonal_saddle(A, ("auto", "auto"), ledger)
+    saddle.factorize(backend.full((n, 1), 1.0), xp.astype(squares == 0, xp.float64))
+    return cancel(saddle, A, lengths * Y) / lengths
 
 
 def independent_rows(A: Matrix, precision: float, ledger: Ledger) -> Array:
@@ -53,7 +73,7 @@ class _NullSpace:
 
     def __init__(self, A: Matrix, tolerance: float, ledger: Ledger) -> None:
         self._A, self._tolerance, self._backend = A, tolerance, A.backend
-        self._saddle = saddle_for(A, ("auto", "auto"), ledger)
+        self._saddle = diagonal_saddle(A, ("auto", "auto"), ledger)
 
     def independent_rows(self) -> Array:
         """Drop one row for each null vector of a block, and repeat until a block falls short."""
@@ -71,15 +91,10 @@ class _NullSpace:
 
     def _cancel(self, Y: Array, keep: Array) -> Array:
         """Change the kept rows of Y to make A'Y as small as they can."""
-        backend, xp, (m, n) = self._backend, self._backend.xp, self._A.shape
+        backend, xp, n = self._backend, self._backend.xp, self._A.shape[1]
         inside = xp.astype(keep, xp.float64)
         self._saddle.factorize(backend.full((n, 1), 1.0), 1e20 * (1 - inside) + 100 * self._tolerance**2)
-        for _ in range(4):
-            rhs = xp.concat([self._A.T @ Y, backend.full((m, Y.shape[1]), 0.0)])
-            Y = Y - inside * self._saddle.solve(rhs, 1.0, 0)[0][n:, :]
-            if xp.max(norms(backend, Y)) < 1e-6:
-                break
-        return Y
+        return cancel(self._saddle, self._A, Y, inside)
 
     def _null_vectors(self, keep: Array, width: int) -> Array | None:
         """At most so many orthonormal combinations of the kept rows, as the rows of an array."""

@@ -71,9 +71,14 @@ class Saddle(ABC):
         return self._system
 
     def _is_quasidefinite(self) -> bool:
-        """Whether the signs of two diagonal blocks prove it."""
+        """Whether the signs of two diagonal blocks prove that it is so, once zeros are shifted."""
         xp, c = self._backend.xp, self._c if self._C is None else self._c + self._C.diagonal()
-        return self._G is None and self._C_is_diagonal and bool(xp.all(self._g > 0)) and bool(xp.all(c >= 0))
+        return self._G is None and self._C_is_diagonal and bool(xp.all(self._g >= 0)) and bool(xp.all(c >= 0))
+
+    @property
+    def _counted_negatives(self) -> int | None:
+        """Those of the matrix that was factorized, if there was one."""
+        return 0 if self._system is None else self._system.negatives
 
     def try_next_library(self) -> bool:
         return self._system is not None and self._system.try_next_library()
@@ -99,9 +104,7 @@ class Saddle(ABC):
         unit = xp.max(xp.abs(scale * rhs), axis=0)  # keeps the squares in range
         scaled = scale * rhs * quotient(backend, 1.0, unit)
         size = norms(backend, scaled)
-        V, residual = refine(
-            backend, lambda V: scale * self.product(V), approximate, scaled, tolerance * size, steps
-        )
+        V, residual = refine(backend, lambda V: scale * self.product(V), approximate, scaled, tolerance * size, steps)
         return unit * V, xp.where(size > 0, norms(backend, residual) / size, 0.0)
 
 
@@ -119,25 +122,29 @@ def _balancing_weights(backend: Backend, M: Matrix | None, diagonal: Array) -> A
 
 
 class SchurForm(Saddle):
-    """For a diagonal, nonsingular leading block: factorizes C + diag(c) + A diag(g)^-1 A'."""
+    """For a diagonal leading block: factorizes C + diag(c) + A diag(g)^-1 A'.
+
+    A zero in g is replaced by a small number, which refinement makes up for.
+    """
 
     def _decompose(self) -> None:
+        backend, xp, scale = self._backend, self._backend.xp, self._scale_y
+        self._inverse = xp.where(self._g == 0, 1e6 * self._scale_x**2, 1 / self._g)
         self._definite = self._is_quasidefinite()
-        S = self._A.T.gram(1 / self._g)
-        system = self._system_for(
-            S if self._C is None else S + self._C, "definite" if self._definite else "indefinite"
-        )
-        scale = self._scale_y
-        system.factorize(scale, self._c * scale * scale, self._backend.full(scale.shape, 1e-14))
-        self._solve = system.solve
+        if xp.any(self._g == 0):
+            scale = xp.sqrt(1 / (self._squares @ xp.abs(self._inverse) + 1 / scale**2))
+        S = self._A.T.gram(self._inverse)
+        system = self._system_for(S if self._C is None else S + self._C, "definite" if self._definite else "indefinite")
+        system.factorize(scale, self._c * scale * scale, backend.full(scale.shape, 1e-14))
+        self._solve, self._unit = system.solve, scale
 
     def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
-        y = self._scale_y * self._solve(self._scale_y * (self._A @ (a / self._g) - b))
-        return (a - self._A.T @ y) / self._g, y
+        y = self._unit * self._solve(self._unit * (self._A @ (self._inverse * a) - b))
+        return self._inverse * (a - self._A.T @ y), y
 
     @property
     def negatives(self) -> int | None:
-        inner = 0 if self._definite else self._system and self._system.negatives
+        inner = 0 if self._definite else self._counted_negatives
         if inner is None:
             return None
         return int(self._backend.xp.count_nonzero(self._g < 0)) + self._A.shape[0] - inner
@@ -168,7 +175,7 @@ class AugmentedForm(Saddle):
 
     @property
     def negatives(self) -> int | None:
-        return self._A.shape[0] if self._proven else self._system and self._system.negatives
+        return self._A.shape[0] if self._proven else self._counted_negatives
 
 
 class ColumnForm(Saddle):
@@ -202,3 +209,11 @@ class ColumnForm(Saddle):
     @property
     def negatives(self) -> int | None:
         return self._A.shape[0]
+
+
+def diagonal_saddle(A: Matrix, libraries: tuple[str, str], ledger: Ledger) -> Saddle:
+    """For G = C = None: the Schur complement, unless long columns of A would fill it in."""
+    xp, m = A.backend.xp, A.shape[0]
+    entries = float(xp.sum(xp.astype(A.T.row_counts(), xp.float64) ** 2)) if A.is_sparse else 0.0
+    form = SchurForm if m and min(entries, m * m) <= 30 * A.nnz + 5e5 else AugmentedForm
+    return form(None, A, None, libraries, ledger)

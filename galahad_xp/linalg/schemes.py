@@ -95,7 +95,7 @@ def matrix(
 
     m, n = int(sizes[0]), int(sizes[1])
     backend = identify(None, {}, arrays).home
-    values = None if val is None else backend.xp.reshape(finite_array(backend, val, "val"), (-1,))
+    values: Array = None if val is None else backend.xp.reshape(finite_array(backend, val, "val"), (-1,))
     packed = name == "dense_by_rows" and m == n > 1 and values.shape[0] == n * (n + 1) // 2
     if name.startswith("dense"):
         entries = _packed(backend, values, n) if packed else _dense(backend, name, values, m, n)
@@ -132,9 +132,7 @@ def _indexed(backend: Backend, values: Array, arrays: dict[str, Any], m: int, n:
             continue
         index = index_array(backend, arrays[label], label)
         _require_length(index, label, values.shape[0])
-        reject(
-            backend, (index < base) | (index >= size + base), index, label, f"in {base} to {size + base - 1}"
-        )
+        reject(backend, (index < base) | (index >= size + base), index, label, f"in {base} to {size + base - 1}")
         indices.append(index - base)
     return backend.sparse(values, indices[0], indices[1], (m, n))
 
@@ -144,9 +142,7 @@ def _expanded(backend: Backend, ptr: ArrayLike, size: int, count: int, base: int
     xp, starts = backend.xp, index_array(backend, ptr, "ptr")
     _require_length(starts, "ptr", size + 1)
     if int(starts[0]) != base or int(starts[-1]) != count + base:
-        raise InputError(
-            f"ptr must run from {base} to {count + base}, not {int(starts[0])} to {int(starts[-1])}"
-        )
+        raise InputError(f"ptr must run from {base} to {count + base}, not {int(starts[0])} to {int(starts[-1])}")
     if xp.any(falls := starts[1:] < starts[:-1]):
         raise InputError(f"ptr decreases at index {first_true(backend, falls)[0] + 1}")
     return xp.searchsorted(starts, backend.arange(count) + base, side="right") - 1

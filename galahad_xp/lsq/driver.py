@@ -83,6 +83,8 @@ class Driver:
         """Run a method on every column. Each chunk counts its iterations from the same start."""
         backend, monitor, count = problem.backend, self._monitor, problem.count
         width = max(2**19 // method.footprint, min(64, 2**24 // method.footprint), 1)
+        if self._batch:
+            monitor.begin_batch(count)
         if count <= width:
             return self._iterate(method, problem, point)
         exits, first, last = [], monitor.iteration, monitor.iteration
@@ -105,6 +107,7 @@ class Driver:
             if count:
                 done, rest = xp.nonzero(finished)[0], xp.nonzero(~finished)[0]
                 exits.append(method.exit(problem.select(done), select(backend, state, done)))
+                monitor.retire(count)
                 order.append(xp.take(columns, done))
                 problem, state, columns = (
                     problem.select(rest),
@@ -119,14 +122,13 @@ class Driver:
             monitor.iteration += 1
             self._report(method, problem, state)
         last = method.exit(problem, state)
+        monitor.retire(problem.count)
         if not exits:
             return last
         return select(backend, join(backend, [*exits, last]), xp.argsort(xp.concat([*order, columns])))
 
     def _report(self, method: Method, problem: Problem, state: Any) -> None:
-        self.observe(
-            method.name, problem, method.figures(problem, state), lambda: method.exit(problem, state).x
-        )
+        self.observe(method.name, problem, method.figures(problem, state), lambda: method.exit(problem, state).x)
 
     def observe(self, name: str, problem: Problem, figures: dict[str, Any], x: Callable[[], Array]) -> None:
         """Tell the monitor. A batch shows the largest figure among the columns that are running."""

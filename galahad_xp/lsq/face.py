@@ -43,9 +43,7 @@ def face_step(
         rho, earlier = error if precondition is None else backend.dot(z, descent), rho
         p = quotient(backend, rho, earlier) * p - descent
         image = problem.A @ p
-        curvature = (
-            backend.dot(image, image) + damping * backend.dot(p, p) if damping else backend.dot(image, image)
-        )
+        curvature = backend.dot(image, image) + damping * backend.dot(p, p) if damping else backend.dot(image, image)
         running = running & (rho > 0) & (curvature > 0)
         alpha = xp.where(running, rho / curvature, 0.0)
         d, r = d + alpha * p, r + alpha * image

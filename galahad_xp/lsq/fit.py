@@ -105,9 +105,7 @@ class Fit:
             None,
         )
         # Many columns on a tall dense A pay for a QR factorization, after which each has only n rows.
-        self._reduced = (
-            isinstance(A, DenseMatrix) and self.count >= self.n / 2 + 4 and A.shape[0] >= 2 * self.n
-        )
+        self._reduced = isinstance(A, DenseMatrix) and self.count >= self.n / 2 + 4 and A.shape[0] >= 2 * self.n
         if not self._reduced:
             return problem
         Q, R = xp.linalg.qr(A.dense())
@@ -120,14 +118,10 @@ class Fit:
         """A zero column borrows the scale of the smallest other one."""
         backend, xp = self.caller.backend, self.caller.backend.xp
         tiny = ~(diagonal >= _LARGEST**-2)
-        if not isinstance(A, Operator) and xp.any(
-            lost := tiny & (abs(A).T @ backend.full((A.shape[0], 1), 1.0) > 0)
-        ):
+        if not isinstance(A, Operator) and xp.any(lost := tiny & (abs(A).T @ backend.full((A.shape[0], 1), 1.0) > 0)):
             if xp.all(tiny):
                 raise InputError(f"every column of A is below {1 / _LARGEST:g} in norm; rescale A and b")
-            return xp.where(
-                tiny, xp.where(lost, _LARGEST**-2, xp.min(xp.where(tiny, math.inf, diagonal))), diagonal
-            )
+            return xp.where(tiny, xp.where(lost, _LARGEST**-2, xp.min(xp.where(tiny, math.inf, diagonal))), diagonal)
         least = float(xp.min(xp.where(tiny, math.inf, diagonal)))
         return xp.where(tiny, least if least < math.inf else 1.0, diagonal)
 
@@ -146,9 +140,7 @@ class Fit:
     def driver(self) -> Driver:
         return Driver(self._monitor, self._present, self._batch)
 
-    def strategy(
-        self, problem: Problem, control: FitOptions, library: str, M: Map | None, cold: bool
-    ) -> Strategy:
+    def strategy(self, problem: Problem, control: FitOptions, library: str, M: Map | None, cold: bool) -> Strategy:
         return Strategy(problem, control, self._monitor, library=library, M=M, cold=cold)
 
     def _present(self, x: Array) -> Array:
@@ -160,9 +152,7 @@ class Fit:
             return self.caller.give(array)
         return self.caller.give(array[:, 0]) if array.ndim == 2 else float(array[0])
 
-    def fields(
-        self, problem: Problem, point: Point, solved: Array, left: Exit | None = None
-    ) -> dict[str, Any]:
+    def fields(self, problem: Problem, point: Point, solved: Array, left: Exit | None = None) -> dict[str, Any]:
         """The fields of a `FitResult`. `left` has the dual variables of a point that is not on its face."""
         backend, xp, monitor, region = problem.backend, problem.backend.xp, self._monitor, problem.region
         x, r, z, residual = point.x, point.r, point.z - point.slope, point.slope
@@ -193,8 +183,6 @@ class Fit:
         status = (self._monitor.reason_to_stop() or Status.STEP_TOO_SMALL) if failures else Status.SUCCESS
         if not self._batch:
             return self._monitor.conclude(status, status.message)
-        message = (
-            f"{failures} of {self.count} columns failed. {status.message}" if failures else status.message
-        )
+        message = f"{failures} of {self.count} columns failed. {status.message}" if failures else status.message
         statuses = self.caller.give(xp.where(solved, 0, backend.full(self.count, int(status))))
         return self._monitor.conclude(status, message) | {"status": statuses}

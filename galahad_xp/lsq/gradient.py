@@ -67,16 +67,12 @@ class ProjectedGradient:
         if xp.any(due):
             point, trial = self._search(problem, point, self._steepest_descent(problem, point, due))
             gain = gain - trial.change
-        settled = _changes(problem, start, point) <= (
-            options.change_max if options.change_max is not None else 2**62
-        )
+        settled = _changes(problem, start, point) <= (options.change_max if options.change_max is not None else 2**62)
         d, steps = self._face_step(problem, point, state) if xp.any(settled) else (xp.zeros_like(point.x), 0)
         point, trial = self._search(problem, point, d * xp.astype(settled, xp.float64))
 
         changes = _changes(problem, start, point)
-        useful = (gain - trial.change > 1e-30 * start.f) & (
-            (changes > 0) | (gain - trial.change > 1e-26 * start.f)
-        )
+        useful = (gain - trial.change > 1e-30 * start.f) & ((changes > 0) | (gain - trial.change > 1e-26 * start.f))
         idle = xp.where(useful | (point.error < 0.9 * start.error), 0, state.idle + 1)
         return State(point, trial.alpha, changes, idle, state.iterations + 1, state.cg_steps + steps)
 
@@ -97,9 +93,7 @@ class ProjectedGradient:
         weights = scaling * xp.astype(point.free | (point.slope != 0), xp.float64)
         z = problem.region.reduce(point.z, weights)
         d = weights * z
-        return (
-            xp.where(due, -quotient(backend, backend.dot(z, d), problem.curvature(d, problem.A @ d)), 0.0) * d
-        )
+        return xp.where(due, -quotient(backend, backend.dot(z, d), problem.curvature(d, problem.A @ d)), 0.0) * d
 
     def _face_step(self, problem: Problem, point: Point, state: State) -> tuple[Array, int]:
         xp, options, M = problem.backend.xp, self._options, self._M
@@ -107,9 +101,7 @@ class ProjectedGradient:
         precondition: Map | None = None
         if self._system is not None:
             shift = options.stabilisation_weight
-            solve = self._system.factorize(
-                point.free, xp.full_like(problem.diagonal, shift) if shift else None
-            )
+            solve = self._system.factorize(point.free, xp.full_like(problem.diagonal, shift) if shift else None)
             precondition, limit = (lambda z: solve(z, None)), _DIRECT_STEPS
         elif M is not None or not options.preconditioner:
             face, unit = xp.astype(point.free, xp.float64), xp.min(problem.weights)

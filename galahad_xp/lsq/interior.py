@@ -47,9 +47,7 @@ class State(NamedTuple):
 class Interior:
     name = "interior"
 
-    def __init__(
-        self, problem: Problem, options: InteriorOptions, system: NewtonSystem, monitor: Monitor
-    ) -> None:
+    def __init__(self, problem: Problem, options: InteriorOptions, system: NewtonSystem, monitor: Monitor) -> None:
         self._options, self._system, self._monitor = options, system, monitor
         self._sides = Sides(problem.backend, problem.region.lower, problem.region.upper)
         self._movable = problem.region.lower < problem.region.upper
@@ -64,9 +62,7 @@ class Interior:
         mu, zero, none = xp.mean(at.s * at.z, axis=0), backend.full(problem.count, 0), at.s < 0
         step = Step(xp.full_like(mu, 0.5), xp.ones_like(mu), mu, xp.full_like(mu, math.inf), zero)
         iterate = self._iterate(problem, at)
-        return State(
-            iterate, step, mu, none, ~none, mu < 0, at.x, origin(problem, point), step.merit, zero, 0
-        )
+        return State(iterate, step, mu, none, ~none, mu < 0, at.x, origin(problem, point), step.merit, zero, 0)
 
     def step(self, problem: Problem, state: State) -> State:
         xp, sides, options = problem.backend.xp, self._sides, self._options
@@ -110,9 +106,7 @@ class Interior:
             target = last.mu * (1e-3 + 0.5 * (1 - last.progress) ** 2) if arc == 1 else last.mu
             if options.muzero > 0 and state.iterations < options.muzero_fixed:
                 target = xp.full_like(target, options.muzero)
-            return [
-                series.coefficient(own, k) * present + series.coefficient(centre, k) * target for k in orders
-            ]
+            return [series.coefficient(own, k) * present + series.coefficient(centre, k) * target for k in orders]
 
         theta = series.trajectory(1, options.puiseux).theta
         if options.arc != 3:
@@ -153,9 +147,7 @@ class Interior:
         landed = ripe & ~xp.any(face.leaving | face.entering | xp.isnan(face.x), axis=0)
         if not self._crossover:  # nothing will follow to check it
             landed = landed & problem.solved(problem.point(region.enter(face.x)))
-        self._monitor.detail(
-            f"pounce: {int(xp.count_nonzero(landed))} of {int(xp.count_nonzero(ripe))} landed"
-        )
+        self._monitor.detail(f"pounce: {int(xp.count_nonzero(landed))} of {int(xp.count_nonzero(ripe))} landed")
         return state._replace(tried=xp.where(ripe, state.active, state.tried), landed=landed, pounced=face.x)
 
     def _converged(self, problem: Problem, state: State) -> Array:
@@ -174,8 +166,7 @@ class Interior:
         else:
             noise = 10 * EPS * math.sqrt(at.x.shape[0]) * size
             stationary = (
-                xp.sqrt(backend.dot(dual, problem.weights * dual))
-                <= problem.tolerance * xp.sqrt(2 * f) + noise
+                xp.sqrt(backend.dot(dual, problem.weights * dual)) <= problem.tolerance * xp.sqrt(2 * f) + noise
             )
         if options.stop_abs_c is None and options.stop_rel_c is None:
             return feasible & stationary & (backend.dot(at.s, at.z) <= 1e-11 * f + (1e-12 * size) ** 2)

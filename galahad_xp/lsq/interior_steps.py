@@ -42,11 +42,7 @@ def starting_point(problem: Problem, sides: Sides, point: Point, options: Interi
         z = xp.maximum(z, xp.full_like(z, options.dufeas))
     else:
         # A far bound must not set the scale: no side can take more than the whole objective.
-        mu = (
-            xp.mean(xp.minimum(s * xp.abs(wanted), f + xp.zeros_like(s)), axis=0)
-            + 1e-3 * f / sides.size
-            + 1e-290
-        )
+        mu = xp.mean(xp.minimum(s * xp.abs(wanted), f + xp.zeros_like(s)), axis=0) + 1e-3 * f / sides.size + 1e-290
         z = xp.minimum(z, 10 * mu / s) + mu / s
     return Term(x, s, xp.mean(s * z, axis=0) / s if options.balance_initial_complentarity else z)
 
@@ -98,17 +94,13 @@ def _longest_step(
         inside = (xp.min(s / at.s, axis=0) > _ROOM * left) & (xp.min(products, axis=0) > floor * mu)
         balanced = mu / first_mu >= options.gamma_f * residual
         rising = (options.muzero > last.mu) & (mu <= options.muzero)
-        accepted = (
-            inside & (mu > 0) & balanced & (rising | (mu / first_mu + options.tau * residual < merit_now))
-        )
+        accepted = inside & (mu > 0) & balanced & (rising | (mu / first_mu + options.tau * residual < merit_now))
         index, backtracks = (
             xp.where(accepted, index + stride, index),
             xp.where(accepted, backtracks, backtracks + 1),
         )
     alpha = xp.take(grid, index)
-    new = Term(
-        *(xp.where(index > 0, horner(list(field), alpha), field[0]) for field in zip(*terms, strict=True))
-    )
+    new = Term(*(xp.where(index > 0, horner(list(field), alpha), field[0]) for field in zip(*terms, strict=True)))
     left, mu = horner(theta, alpha), xp.mean(new.s * new.z, axis=0)
     merit = xp.where(index > 0, mu / first_mu + options.tau * left * last.residual, math.inf)
     return Step(1 - left, left * last.residual, mu, merit, backtracks), new

@@ -117,6 +117,4 @@ class SparseSystem:
         if V is None or self._copies == 1:
             return V
         backend, xp = self._problem.backend, self._problem.backend.xp
-        return xp.reshape(
-            xp.concat([V.T, backend.full((self._copies - V.shape[1], V.shape[0]), padding)]), (-1, 1)
-        )
+        return xp.reshape(xp.concat([V.T, backend.full((self._copies - V.shape[1], V.shape[0]), padding)]), (-1, 1))

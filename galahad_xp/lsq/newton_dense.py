@@ -60,14 +60,10 @@ class Gram:
         if new.shape[0]:
             root = backend.take(self._root, new)
             columns = self._A.take(columns=new).dense()
-            cross = xp.concat(
-                [backend.full((0, new.shape[0]), 0.0), *(old.T @ columns for old in self._columns)]
-            )
+            cross = xp.concat([backend.full((0, new.shape[0]), 0.0), *(old.T @ columns for old in self._columns)])
             cross = backend.take(self._root, self._known) * cross * root.T
             corner = self._finish(columns.T @ columns, root)
-            self._part = xp.concat(
-                [xp.concat([self._part, cross], axis=1), xp.concat([cross.T, corner], axis=1)]
-            )
+            self._part = xp.concat([xp.concat([self._part, cross], axis=1), xp.concat([cross.T, corner], axis=1)])
             self._known, self._columns = xp.concat([self._known, new]), [*self._columns, columns]
             places = xp.where(missing, known - 1 + xp.cumulative_sum(xp.astype(missing, xp.int64)), places)
         return self._part, places
@@ -119,9 +115,7 @@ class DenseSystem:
         diagonal = 1 - inside if shift is None else 1 - inside + face.pick(shift) * scale * scale
         if cohorts is not None:
             labels = face.pick(cohorts.labels[:, None])
-            normals = xp.astype(
-                labels[:, None, :] == backend.arange(cohorts.count)[None, :, None], xp.float64
-            )
+            normals = xp.astype(labels[:, None, :] == backend.arange(cohorts.count)[None, :, None], xp.float64)
             lengths = xp.sqrt(xp.sum(normals * (scale * scale)[:, None, :], axis=0))
             normals = normals * scale[:, None, :] * quotient(backend, 1.0, lengths)
 
@@ -146,9 +140,7 @@ class DenseSystem:
         def solve(u: Array, v: Array | None) -> Array:
             d = inverse((scale * face.pick(u))[:, None, :])
             excess = self._products(across, d)
-            d = d - self._products(
-                bent, multipliers(excess if v is None else excess - (v / lengths)[:, None, :])
-            )
+            d = d - self._products(bent, multipliers(excess if v is None else excess - (v / lengths)[:, None, :]))
             return with_exact_sums(problem, face.place(scale * d[:, 0, :]), v, weights)
 
         return solve
@@ -181,9 +173,7 @@ class DenseSystem:
             return left * right
         if 1 in (left.shape[0], right.shape[1]):
             return xp.sum(left[:, :, None, :] * right[None, :, :, :], axis=1)
-        return xp.permute_dims(
-            xp.permute_dims(left, (2, 0, 1)) @ xp.permute_dims(right, (2, 0, 1)), (1, 2, 0)
-        )
+        return xp.permute_dims(xp.permute_dims(left, (2, 0, 1)) @ xp.permute_dims(right, (2, 0, 1)), (1, 2, 0))
 
 
 class _Compact:

@@ -52,9 +52,7 @@ class GradientOptions(FitOptions):
     """The longest step, in the same unit."""
     alpha_reduction: float = _gradient(0.5, "arcsearch-reduction-factor", least=0, most=1, strict=True)
     """The factor by which the inexact search shortens a step."""
-    arcsearch_acceptance_tol: float = _gradient(
-        0.01, "arcsearch-acceptance-tolerance", least=0, most=1, strict=True
-    )
+    arcsearch_acceptance_tol: float = _gradient(0.01, "arcsearch-acceptance-tolerance", least=0, most=1, strict=True)
     """The share of the first-order decrease that the inexact search asks for."""
 
 
@@ -113,9 +111,7 @@ class InteriorOptions(FitOptions):
     tau: float = _interior(1.0, "feasibility-vs-complementarity-weight", least=0)
     """The weight of infeasibility beside complementarity in judging a step. Both are relative to their
     starting values."""
-    gamma_c: float = _interior(
-        1e-5, "balance-complementarity-factor", "balance-complentarity-factor", least=0, most=1
-    )
+    gamma_c: float = _interior(1e-5, "balance-complementarity-factor", "balance-complentarity-factor", least=0, most=1)
     """No product x_j z_j may fall below this share of their mean."""
     gamma_f: float = _interior(1e-5, "balance-feasibility-factor", least=0, most=1)
     """Complementarity may not fall below this share of the infeasibility, each relative to its start."""

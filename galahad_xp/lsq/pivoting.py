@@ -58,9 +58,7 @@ def face_minimizer(problem: Problem, system: NewtonSystem, zero: Origin, free: A
     slack = zero.noise * root if region.cohorts is None else 1e-14
     leaving = (x + slack < region.lower) | (x - slack > region.upper)
     cosine = z * root
-    entering = ~free & (
-        ((cosine < -zero.noise) & (x < region.upper)) | ((cosine > zero.noise) & (x > region.lower))
-    )
+    entering = ~free & (((cosine < -zero.noise) & (x < region.upper)) | ((cosine > zero.noise) & (x > region.lower)))
     return Face(free, x, z, zero.f + backend.dot(g + zero.g, x) / 2, leaving, entering)
 
 
@@ -85,9 +83,7 @@ class Pivoting:
         backend, xp, region = problem.backend, problem.backend.xp, problem.region
         free, entering = point.free, ~point.free & (point.slope != 0)
         if self._cold and region.cohorts is not None and self._system.grows:
-            free = xp.broadcast_to(
-                xp.isinf(region.lower), free.shape
-            )  # the centre's face is the largest of all
+            free = xp.broadcast_to(xp.isinf(region.lower), free.shape)  # the centre's face is the largest of all
             entering = ~free & (point.z <= 0)
         if not self._cold:  # the first step shows whether the given face is still the right one
             entering = entering & ~xp.any(free, axis=0)
@@ -100,23 +96,15 @@ class Pivoting:
         staying, entering = face.free & ~face.leaving, face.entering
         if state.iterations > _CHANCES:
             entering = entering & ((state.since < _CHANCES) | ~xp.any(face.leaving, axis=0))
-        free = staying | (
-            self._most_promising(problem, face, staying, entering) if self._system.grows else entering
-        )
+        free = staying | (self._most_promising(problem, face, staying, entering) if self._system.grows else entering)
         if region.cohorts is not None:
             empty = region.cohorts.sum(xp.astype(free, xp.float64)) == 0
             free = free | region.cohorts.spread(empty)
-        held = (
-            xp.minimum(xp.maximum(face.x, region.lower), region.upper)
-            if region.cohorts is None
-            else 0 * face.x
-        )
+        held = xp.minimum(xp.maximum(face.x, region.lower), region.upper) if region.cohorts is None else 0 * face.x
         face = face_minimizer(problem, self._system, state.zero, free, held)
         misplaced = xp.count_nonzero(face.leaving | face.entering, axis=0)
         since = xp.where(misplaced < state.record, 0, state.since + 1)
-        return State(
-            face, state.zero, misplaced, xp.minimum(misplaced, state.record), since, state.iterations + 1
-        )
+        return State(face, state.zero, misplaced, xp.minimum(misplaced, state.record), since, state.iterations + 1)
 
     def _most_promising(self, problem: Problem, face: Face, staying: Array, entering: Array) -> Array:
         """At most double the face, and fill at most half of the rank that is left."""

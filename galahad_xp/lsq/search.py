@@ -9,9 +9,7 @@ from galahad_xp.linalg.krylov import quotient
 from galahad_xp.lsq.options import GradientOptions
 from galahad_xp.lsq.problem import Point, Problem
 
-_NO_LIMIT = (
-    10**6
-)  # every trial discards a segment of the arc or a share of the step, so this is never reached
+_NO_LIMIT = 10**6  # every trial discards a segment of the arc or a share of the step, so this is never reached
 
 
 class Trial(NamedTuple):
@@ -30,9 +28,7 @@ class ArcSearch:
     def __call__(self, problem: Problem, point: Point, d: Array) -> tuple[Point, Trial]:
         """The next point. A column for which nothing better was found stays, with a step of zero."""
         xp, options = problem.backend.xp, self._options
-        first = _trial(
-            problem, point, d, xp.full_like(point.f, min(options.alpha_initial, options.alpha_max))
-        )
+        first = _trial(problem, point, d, xp.full_like(point.f, min(options.alpha_initial, options.alpha_max)))
         trial = (self._exact if options.exact_arc_search else self._inexact)(problem, point, d, first)
         good = trial.change < 0
         if not xp.all(good):

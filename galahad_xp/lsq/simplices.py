@@ -43,9 +43,7 @@ class Simplices:
                 break
             inside = xp.astype(kept, xp.float64)
             share = inside * weights
-            charge = share * cohorts.spread(
-                quotient(backend, cohorts.sum(target * (1 - inside)), cohorts.sum(share))
-            )
+            charge = share * cohorts.spread(quotient(backend, cohorts.sum(target * (1 - inside)), cohorts.sum(share)))
             reached = inside * target + charge
             kept = reached > self.lower
         return self.enter(reached), inside * move + charge - (1 - inside) * x

@@ -84,9 +84,7 @@ class Strategy:
 
     def _descent(self, direct: bool, budget: float = math.inf) -> Method:
         system = self.system if direct else None
-        return ProjectedGradient(
-            self._problem, self._gradient, self._monitor, system=system, M=self._M, budget=budget
-        )
+        return ProjectedGradient(self._problem, self._gradient, self._monitor, system=system, M=self._M, budget=budget)
 
     def interior(self) -> Method:
         return Interior(self._problem, self._interior, self.system, self._monitor)
@@ -94,9 +92,7 @@ class Strategy:
     @property
     def has_inequalities(self) -> bool:
         xp, region = self._problem.backend.xp, self._problem.region
-        return bool(
-            xp.any((region.lower < region.upper) & (xp.isfinite(region.lower) | xp.isfinite(region.upper)))
-        )
+        return bool(xp.any((region.lower < region.upper) & (xp.isfinite(region.lower) | xp.isfinite(region.upper))))
 
     @cached_property
     def system(self) -> NewtonSystem:
@@ -131,10 +127,7 @@ class Strategy:
         if A.shape[1] <= 2000:
             return True
         counts = backend.xp.astype(A.row_counts(), backend.xp.float64)
-        if (
-            48 * float(backend.xp.sum(backend.xp.where(counts <= LONG_ROW, counts**2, counts)))
-            > backend.memory()
-        ):
+        if 48 * float(backend.xp.sum(backend.xp.where(counts <= LONG_ROW, counts**2, counts))) > backend.memory():
             return False
         system = self.system
         work, memory = backend.estimate(system.matrix) if isinstance(system, SparseSystem) else (0, 0)

@@ -14,6 +14,7 @@ from galahad_xp.core.timing import Ledger, Times
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.linalg import checks
 from galahad_xp.linalg.matrices import as_matrix, as_symmetric
+from galahad_xp.linalg.wrappers import require_same_labels
 from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.preconditioner import Preconditioner
 
@@ -30,9 +31,7 @@ class Factorization:
         The largest residual of the last solve if `get_norm_residual` is set, and otherwise -1.
     """
 
-    def __init__(
-        self, caller: Caller, control: Control, kind: int, ledger: Ledger, any_inertia: bool
-    ) -> None:
+    def __init__(self, caller: Caller, control: Control, kind: int, ledger: Ledger, any_inertia: bool) -> None:
         self._caller, self._control, self._ledger, self._log = caller, control, ledger, Log(control)
         self._inner = Preconditioner(kind, control, caller.precision, ledger, any_inertia)
         self._lock, self._ready = threading.Lock(), False
@@ -49,9 +48,7 @@ class Factorization:
             new_A = self._A if A is None else as_matrix(backend, A, "A").copy()
             m, n = new_A.shape
             if n == 0 or not (first or new_A.shape == self._A.shape):
-                raise InputError(
-                    f"A must have {'a column' if first else f'shape {self._A.shape}'}, not shape {(m, n)}"
-                )
+                raise InputError(f"A must have {'a column' if first else f'shape {self._A.shape}'}, not shape {(m, n)}")
             new_H = self._H if H is None else as_symmetric(backend, H, "H", n, precision)
             new_C = self._C if C is None else as_symmetric(backend, C, "C", m, precision)
             if new_C is not None and not backend.xp.any(new_C.column_squares() > 0):
@@ -87,9 +84,7 @@ class Factorization:
         the basis unless A or C is given. `new_h`, `new_a` and `new_c` override those options for this call.
         """
         given = {"new_h": new_h, "new_a": new_a, "new_c": new_c}
-        control = Control.merge(
-            self._control, {name: value for name, value in given.items() if value is not None}
-        )
+        control = Control.merge(self._control, {name: value for name, value in given.items() if value is not None})
         pairs = list(zip((H, A, C), (control.new_h, control.new_a, control.new_c), strict=True))
         H, A, C = (M if new else None for M, new in pairs)
         with self._lock:
@@ -118,9 +113,7 @@ class Factorization:
         if not self._control.affine:
             return checks.right_hand_sides(backend, rhs, "rhs", n + m)
         array = checks.finite_array(backend, rhs, "rhs")
-        columns, batch = checks.right_hand_sides(
-            backend, array, "rhs", n if array.shape[:1] == (n,) else n + m
-        )
+        columns, batch = checks.right_hand_sides(backend, array, "rhs", n if array.shape[:1] == (n,) else n + m)
         if xp.any(columns[n:, :] != 0):
             raise InputError(f"option affine is set, but rhs is not zero after its first {n} rows")
         return xp.concat([columns[:n, :], backend.full((m, columns.shape[1]), 0.0)]), batch
@@ -207,10 +200,12 @@ def build(
     for name, M in zip("HA", matrices, strict=False):
         if M is None:
             raise InputError(f"{name} must be a matrix; galahad_xp.matrix('zero', shape) makes an empty one")
+    H, A, C, D = matrices
+    require_same_labels(A, {"C": C}, {"H": H, "D": D})
     for library in (control.symmetric_linear_solver, control.definite_linear_solver):
         caller.backend.library(library)
     factors = Factorization(caller, control, kind, ledger, any_inertia)
-    factors._load(*matrices, first=True)  # type: ignore[call-arg]
+    factors._load(H, A, C, D, first=True)
     return factors
 
 

@@ -31,9 +31,7 @@ def find_basis(A: Matrix, control: Control) -> Basis:
     """A basis for A of full row rank. With `check_basis`, slower ways follow while it is ill-conditioned."""
     backend, (m, n) = A.backend, A.shape
     if m == 0:
-        return _factorized(
-            A, backend.arange(0), backend.full((0, 1), 1.0), backend.full((n, 1), 1.0), control
-        )
+        return _factorized(A, backend.arange(0), backend.full((0, 1), 1.0), backend.full((n, 1), 1.0), control)
     rows, columns = equilibration(A, passes=1)
     scaled = A.scaled(rows, columns)
     ways = [lambda: backend.basis(scaled, control.pivot_tol_for_basis, control.find_basis_by_transpose)]
@@ -72,9 +70,7 @@ class NullSpaceForm(Saddle):
     implicit factorization of Dollar, Gould and Wathen (2006).
     """
 
-    def __init__(
-        self, G: Matrix | None, A: Matrix, basis: Basis, libraries: tuple[str, str], ledger: Ledger
-    ) -> None:
+    def __init__(self, G: Matrix | None, A: Matrix, basis: Basis, libraries: tuple[str, str], ledger: Ledger) -> None:
         super().__init__(G, A, None, libraries, ledger)
         self.basis = basis
 
@@ -91,16 +87,10 @@ class NullSpaceForm(Saddle):
         self._solve: Map = lambda V: V
         if order == 0:
             return
-        G = (
-            backend.diagonal_matrix(self._g)
-            if self._G is None
-            else self._G + backend.diagonal_matrix(self._g)
-        )
+        G = backend.diagonal_matrix(self._g) if self._G is None else self._G + backend.diagonal_matrix(self._g)
         if xp.any(backend.take(G.column_squares(), basis.columns) > 0):
             if (needed := 32.0 * order * self._A.shape[1]) > backend.memory():
-                raise FactorizationError(
-                    f"a null-space basis would need {needed / 1e9:.2g} GB", Status.OUT_OF_MEMORY
-                )
+                raise FactorizationError(f"a null-space basis would need {needed / 1e9:.2g} GB", Status.OUT_OF_MEMORY)
             identity = xp.eye(order, dtype=xp.float64, device=backend.device)
             Z = self._assembled_vector(-basis.solve(self._A2.dense()), identity)
             R: Matrix = DenseMatrix(backend, Z.T @ (G @ Z))
@@ -124,5 +114,5 @@ class NullSpaceForm(Saddle):
 
     @property
     def negatives(self) -> int | None:
-        inner = 0 if self._system is None else self._system.negatives
+        inner = self._counted_negatives
         return None if inner is None else self._A.shape[0] + inner

@@ -23,9 +23,7 @@ _BOOSTS = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 2.0, 1e2, 1e4, 1e8)  # times the no
 class Preconditioner:
     """`any_inertia` accepts every matrix as it is, for a caller who wants K_H itself and not a preconditioner."""
 
-    def __init__(
-        self, kind: int, control: Control, precision: float, ledger: Ledger, any_inertia: bool
-    ) -> None:
+    def __init__(self, kind: int, control: Control, precision: float, ledger: Ledger, any_inertia: bool) -> None:
         self.kind, self._control, self._precision, self._ledger = kind, control, precision, ledger
         self._any_inertia, self._log = any_inertia, Log(control)
         self._saddle: Saddle
@@ -52,9 +50,7 @@ class Preconditioner:
         if self._searched:
             return False
         (A, C), self._searched = self._whole, True
-        mask = independent_rows(
-            A if C is None else self._backend.block([[A, C]]), self._precision, self._ledger
-        )
+        mask = independent_rows(A if C is None else self._backend.block([[A, C]]), self._precision, self._ledger)
         self.rank = int(self._backend.xp.count_nonzero(mask))
         if self.rank == A.shape[0] or not self._control.remove_dependencies:
             return False
@@ -64,9 +60,7 @@ class Preconditioner:
     def _find_basis(self) -> Basis:
         self._remove_dependent_rows()
         if self.rank < self.rows.size and self._C is None:
-            raise FactorizationError(
-                "A has dependent rows, so a basis needs remove_dependencies", Status.SINGULAR
-            )
+            raise FactorizationError("A has dependent rows, so a basis needs remove_dependencies", Status.SINGULAR)
         A = self._A
         if self._C is not None:
             A = A.take(Subset(self._backend, independent_rows(A, self._precision, self._ledger)).indices)
@@ -75,15 +69,11 @@ class Preconditioner:
     def factorize(self, H: Matrix, D: Array | None) -> None:
         backend, xp, control, n = self._backend, self._backend.xp, self._control, H.shape[0]
         self._wish = NULL_SPACE if self.kind < 0 and not control.factorization else control.factorization
-        if self.basis is None and (
-            self.kind in NEEDS_BASIS or (self._wish == NULL_SPACE and self._C is None)
-        ):
+        if self.basis is None and (self.kind in NEEDS_BASIS or (self._wish == NULL_SPACE and self._C is None)):
             self.basis = self._find_basis()
         self._nonbasic = backend.full((n, 1), 1.0)
         if self.basis is not None and self.kind in NEEDS_BASIS:
-            self._nonbasic = backend.scatter(
-                backend.full((self.basis.others.shape[0], 1), 1.0), self.basis.others, n
-            )
+            self._nonbasic = backend.scatter(backend.full((self.basis.others.shape[0], 1), 1.0), self.basis.others, n)
         self.G = leading_block(self.kind, H, D, self._nonbasic, control)
 
         self.perturbation, fault = 0.0, self._attempt(0.0)
@@ -118,9 +108,7 @@ class Preconditioner:
             return Status.SINGULAR
         # Rows that are dependent, or nearly, give eigenvalues whose sign is noise.
         negatives = self._saddle.negatives
-        wrong = negatives is not None and (
-            negatives > self.rows.size or (negatives < self.rows.size and not cause)
-        )
+        wrong = negatives is not None and (negatives > self.rows.size or (negatives < self.rows.size and not cause))
         return Status.WRONG_INERTIA if wrong else Status.SUCCESS
 
     def _decompose(self) -> None:
@@ -196,9 +184,7 @@ class Preconditioner:
                 break
             if not self._try_harder():
                 status = Status.SOLVE_FAILED if self._regular else Status.SINGULAR
-                raise FactorizationError(
-                    f"{status.message} The relative residual stays at {worst:.1e}.", status
-                )
+                raise FactorizationError(f"{status.message} The relative residual stays at {worst:.1e}.", status)
         V = self._polished(V, kept) if limit is None else V
         return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
 
@@ -223,9 +209,7 @@ class Preconditioner:
         backend, xp, (A, C), n = self._backend, self._backend.xp, self._whole, self.G.shape[0]
         scale = self._saddle.scale[:n, :]
         # The errors of a solve are relative to the whole scaled solution, not to each entry.
-        whole = xp.maximum(
-            xp.max(xp.abs(V[:n, :] / scale), axis=0), xp.max(xp.abs(scale * rhs[:n, :]), axis=0)
-        )
+        whole = xp.maximum(xp.max(xp.abs(V[:n, :] / scale), axis=0), xp.max(xp.abs(scale * rhs[:n, :]), axis=0))
         size = abs(A) @ (scale * whole) + xp.abs(rhs[n:, :])
         size = size if C is None else size + abs(C) @ xp.abs(V[n:, :])
         bad = xp.abs(self.product(self.G, V) - rhs)[n:, :] > max(1e-8, 100 * self._precision) * size

@@ -29,9 +29,7 @@ class Control(InteriorOptions):
     """No effect."""
     restore_problem: int = option(2, "restore-problem-on-output", inert="the arguments are never changed")
     """No effect."""
-    remove_dependencies: bool = option(
-        True, "remove-linear-dependencies", inert="disjoint cohorts are independent"
-    )
+    remove_dependencies: bool = option(True, "remove-linear-dependencies", inert="disjoint cohorts are independent")
     """No effect."""
     reduced_pounce_system: bool = option(
         True, "solve-reduced-pounce-system", inert="a pounce uses the form that suits the matrix"

@@ -5,17 +5,18 @@ from typing import Any
 
 from galahad_xp.backends.arguments import identify
 from galahad_xp.backends.protocol import Backend
-from galahad_xp.lsq.box import Box
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import chosen_method
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.linalg import checks
+from galahad_xp.linalg.wrappers import require_same_labels
+from galahad_xp.lsq.box import Box
 from galahad_xp.lsq.fit import Fit, FitResult
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.region import Cohorts, Region
-from galahad_xp.sllsb.control import Control
 from galahad_xp.lsq.simplices import Simplices
+from galahad_xp.sllsb.control import Control
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -105,8 +106,10 @@ def solve(
     """
     control = Control.merge(control, options)
     monitor, method = Monitor(control, callback), chosen_method(control, options)
-    caller = identify(backend, {"A": A, "b": b}, {"cohort": cohort, "w": w, "x_s": x_s, "x0": x0})
-    with caller.backend.quiet():
+    others = {"cohort": cohort, "x_s": x_s, "x0": x0}
+    require_same_labels(A, {"b": b, "w": w}, others)
+    caller = identify(backend, {"A": A, "b": b}, others | {"w": w})
+    with monitor, caller.backend.quiet():
         fit = Fit(caller, monitor, A, b, sigma, w, x_s)
         region = _region(caller.backend, cohort, fit.n)
         x = checks.vector(caller.backend, x0, "x0", fit.n, fit.count)
@@ -137,9 +140,7 @@ def _region(backend: Backend, cohort: ArrayLike, n: int) -> Region:
         raise InputError(f"cohort must have shape ({n},), not {tuple(labels.shape)}")
     used = xp.sort(xp.unique_values(labels[labels >= 0]))
     if xp.any(gaps := used != backend.arange(used.shape[0])):
-        raise InputError(
-            f"cohort {checks.first_true(backend, gaps)[0]} is empty; number them from 0 without gaps"
-        )
+        raise InputError(f"cohort {checks.first_true(backend, gaps)[0]} is empty; number them from 0 without gaps")
     if used.shape[0] == 0:
         return Box(backend, backend.full((n, 1), -xp.inf), backend.full((n, 1), xp.inf))
     return Simplices(backend, Cohorts(backend, labels, used.shape[0]))

@@ -13,9 +13,7 @@ class Qdldl:
     name = "qdldl"
 
     def __init__(self, upper: Any, inertia: bool) -> None:
-        by_columns = sp.csr_array(
-            (np.arange(upper.nnz), upper.indices, upper.indptr), shape=upper.shape
-        ).tocsc()
+        by_columns = sp.csr_array((np.arange(upper.nnz), upper.indices, upper.indptr), shape=upper.shape).tocsc()
         self._places = by_columns.data
         self._matrix = sp.csc_matrix(by_columns, dtype=float)
         self._inertia = inertia  # reading the pivots costs a copy of the factor

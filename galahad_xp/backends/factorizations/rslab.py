@@ -29,9 +29,7 @@ class Rslab:
     def factorize(self, values: Any) -> int | None:
         self._factors = None  # frees the old ones first
         try:
-            self._factors = self._analysis.factor(
-                values, scaling="identity", force_accept=True, threads=("auto", 4)
-            )
+            self._factors = self._analysis.factor(values, scaling="identity", force_accept=True, threads=("auto", 4))
         except (RuntimeError, ValueError) as error:
             raise FactorizationError(f"rslab failed: {error}") from None
         _, negatives, zeros = self._factors.inertia

@@ -67,9 +67,7 @@ def _by_elimination(A: Any, pivot_tolerance: float) -> Any:
         try:
             lu = splu(square, permc_spec="NATURAL", diag_pivot_thresh=pivot_tolerance, options=_KEEP_ORDER)
         except RuntimeError:
-            padding = padding + sp.csc_array(
-                (rng.random(m), (np.arange(m), np.arange(m) % (n - m))), (n, n - m)
-            )
+            padding = padding + sp.csc_array((rng.random(m), (np.arange(m), np.arange(m) % (n - m))), (n, n - m))
             continue
         return rows[np.isin(lu.perm_r, lu.perm_c[:m])]
     return matched
@@ -83,9 +81,7 @@ def lu(A: Any, library: str) -> Callable[[Any, bool], Any]:
     name = library.strip().lower()
     if name not in _IS_DENSE:
         known = ", ".join(_IS_DENSE)
-        raise InputError(
-            f"unsymmetric solver {library!r} is unknown; these are: {known}", Status.UNKNOWN_SOLVER
-        )
+        raise InputError(f"unsymmetric solver {library!r} is unknown; these are: {known}", Status.UNKNOWN_SOLVER)
     try:
         if A.shape[0] == 0:
             return lambda B, transposed: B

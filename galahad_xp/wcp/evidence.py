@@ -1,0 +1,112 @@
+"""Turning a trend of the iterates into a proof.
+
+When some slacks keep shrinking, the multipliers grow along a y whose forces M'y are balanced by those sides
+alone. If that holds exactly, the sides are implicit equalities, or the polyhedron is empty. When some slacks
+keep growing, the iterates follow a ray. In each case the trend is projected onto the equations that it must
+satisfy, and is believed only if what is left of them is rounding.
+"""
+
+from typing import NamedTuple
+
+from galahad_xp.core.timing import Ledger
+from galahad_xp.core.types import Array
+from galahad_xp.linalg.rank import null_component
+from galahad_xp.linalg.sides import Subset
+from galahad_xp.wcp.path import Iterate
+from galahad_xp.wcp.polyhedron import Newton, Polyhedron
+
+_ROUNDS = 6
+_ROUNDING = 1e-13
+
+
+class Proof(NamedTuple):
+    """Some sides, a vector that shows what they have in common, and whether it shows more than that."""
+
+    sides: Array
+    vector: Array
+    fatal: bool
+
+
+def _total(P: Polyhedron, values: Array) -> float:
+    return float(P.backend.xp.sum(values))
+
+
+def flatness(
+    P: Polyhedron, newton: Newton, it: Iterate, y: Array, suspects: Array, tolerance: float, ledger: Ledger
+) -> Proof | None:
+    """Multipliers that prove some suspects to be implicit equalities or, if fatal, the polyhedron empty."""
+    backend, xp, n, widths = P.backend, P.backend.xp, P.n, newton.widths()
+    expected = -P.sides.gather(P.forces(y))
+    suspects = suspects & (expected > 0)
+    for _ in range(_ROUNDS):
+        face = P.pinned(suspects)
+        rows, columns = Subset(backend, ~face.movable[n:, :]), Subset(backend, face.movable[:n, :])
+        B = P.A.take(rows.indices, columns.indices).scaled(columns=columns.pick(widths[:n, :]))
+        y = rows.place(null_component(B, rows.pick(y), ledger))
+        forces = P.forces(y)
+        z = -P.sides.gather(forces)
+        if xp.any(suspects & (z < 0.01 * expected)):
+            suspects = suspects & (z >= 0.01 * expected)
+            continue
+        # For every feasible point, the suspects' slacks weighted by z add up to -gap, give or take the leak.
+        v = xp.where(face.movable, it.v, face.lower)
+        reach = xp.where(face.movable, widths, 0.0)
+        gap, size = -_total(P, y * P.residual(v)), _total(P, xp.abs(y) * P.terms(v))
+        leak, leak_size = _total(P, xp.abs(forces) * reach), _total(P, P.force_terms(y) * reach)
+        floor = 1e-11 * _total(P, xp.where(suspects, z * it.s, 0.0)) / max(int(xp.count_nonzero(suspects)), 1)
+        if (
+            gap > tolerance * size + floor
+            and _total(P, xp.where(face.movable, xp.abs(forces) * (reach + xp.abs(v)), 0.0)) < 1e-6 * gap
+        ):
+            return Proof(suspects, y, True)
+        exact = leak <= _ROUNDING * leak_size + floor and -_ROUNDING * size - floor <= gap <= tolerance * size + floor
+        if DEBUG:
+            print(
+                "   flat?",
+                int(xp.count_nonzero(suspects)),
+                f"gap {gap:.1e} size {size:.1e} leak {leak:.1e} {leak_size:.1e} floor {floor:.1e}",
+                exact,
+            )
+        return Proof(suspects, y, False) if exact and xp.any(suspects) else None
+    return None
+
+
+DEBUG = False
+
+
+def recession(P: Polyhedron, newton: Newton, g: Array, dv: Array, suspects: Array, ledger: Ledger) -> Proof | None:
+    """A ray along which some suspects' slacks grow and g'x stays level or, if fatal, falls."""
+    backend, xp, n, weights = P.backend, P.backend.xp, P.n, newton.row_weights()
+    expected, dx = P.sides.gather(dv), dv[:n, :]
+    suspects = suspects & (expected > 0)
+    for _ in range(_ROUNDS):
+        held = ~P.movable | (P.sides.total(xp.astype(~suspects, xp.float64)) > 0)
+        rows, columns = Subset(backend, held[n:, :]), Subset(backend, ~held[:n, :])
+        B = P.A.take(rows.indices, columns.indices).scaled(rows=rows.pick(weights))
+        dx = columns.place(null_component(B.T, columns.pick(dx), ledger))
+        ray = xp.concat([dx, P.A @ dx])
+        rates = P.sides.gather(ray)
+        if xp.any(suspects & (rates < 0.01 * expected)):
+            suspects = suspects & (rates >= 0.01 * expected)
+            continue
+        reach = xp.where(held[n:, :], weights, 0.0)
+        leak, leak_size = (
+            _total(P, xp.abs(ray[n:, :]) * reach),
+            _total(P, (P.magnitudes @ xp.abs(dx)) * reach),
+        )
+        slope, slope_size = _total(P, g * ray), _total(P, xp.abs(g * ray))
+        survived = _total(P, xp.abs(g * ray)) > 1e-6 * _total(P, xp.abs(g * dv))
+        if DEBUG:
+            print(
+                "   ray?",
+                int(xp.count_nonzero(suspects)),
+                f"leak {leak:.1e} {leak_size:.1e} slope {slope:.1e}",
+            )
+        if leak > 100 * _ROUNDING * leak_size + 1e-11:
+            return None
+        if survived and slope < -1e-9 * slope_size:
+            return Proof(suspects, ray, True)
+        return (
+            Proof(suspects, ray, False) if xp.any(suspects) and not (survived and slope > 1e-9 * slope_size) else None
+        )
+    return None

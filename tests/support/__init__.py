@@ -1,0 +1,1 @@
+"""What the tests share: the back ends, problems, and optimality conditions computed without the library."""

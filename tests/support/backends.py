@@ -1,0 +1,75 @@
+"""Each back end as the tests see it: arguments go to its device, and answers must come back from there."""
+
+import dataclasses
+
+import array_api_strict
+import numpy as np
+import scipy.sparse as sp
+
+import galahad_xp as gx
+
+
+class Host:
+    name = "numpy"
+
+    def put(self, value):
+        """A NumPy array or a SciPy matrix on this back end. Anything else is left as it is."""
+        return value
+
+    def get(self, array):
+        assert isinstance(array, np.ndarray)
+        return array
+
+    def call(self, function, *arguments, **keywords):
+        arguments = [self.put(value) for value in arguments]
+        return function(*arguments, **{name: self.put(value) for name, value in keywords.items()})
+
+    def fetch(self, value):
+        """A result, with each of its arrays checked to be on this back end and brought to the host."""
+        if dataclasses.is_dataclass(value):
+            return dataclasses.replace(value, **{name: self.fetch(item) for name, item in vars(value).items()})
+        if isinstance(value, gx.wcp.Certificate):
+            return gx.wcp.Certificate(*map(self.get, value))
+        return self.get(value) if hasattr(value, "shape") else value
+
+    def blls(self, *arguments, **keywords):
+        return self.fetch(self.call(gx.blls.solve, *arguments, **keywords))
+
+    def sllsb(self, *arguments, **keywords):
+        return self.fetch(self.call(gx.sllsb.solve, *arguments, **keywords))
+
+    def sbls(self, *arguments, **keywords):
+        return self.fetch(self.call(gx.sbls.solve, *arguments, **keywords))
+
+    def wcp(self, *arguments, **keywords):
+        return self.fetch(self.call(gx.wcp.solve, *arguments, **keywords))
+
+    def factorize(self, H, A, C=None, **keywords):
+        return self.call(gx.sbls.factorize, H, A, C, **keywords)
+
+    def solve(self, factors, rhs):
+        return self.get(factors.solve(self.put(rhs)))
+
+
+class Strict(Host):
+    """Only what the standard allows, on a device from which NumPy and SciPy cannot read."""
+
+    name = "strict"
+    device = array_api_strict.Device("device1")
+
+    def put(self, value):
+        return array_api_strict.asarray(value, device=self.device) if isinstance(value, np.ndarray) else value
+
+    def get(self, array):
+        assert array.device == self.device
+        return np.asarray(array.to_device(array_api_strict.Device("CPU_DEVICE")))
+
+    def factorize(self, H, A, C=None, **keywords):
+        # A SciPy matrix has no namespace. A storage scheme carries that of its values.
+        if sp.issparse(A):
+            entries = A.tocoo()
+            A = self.call(gx.matrix, "coordinate", A.shape, entries.data, row=entries.row, col=entries.col)
+        return super().factorize(H, A, C, **keywords)
+
+
+BACKENDS = {backend.name: backend for backend in (Host, Strict)}
