@@ -83,7 +83,8 @@ def _converted(name: str, value: Any, spec: Declared) -> Any:
         value = os.fspath(value)
     if not isinstance(value, accepted) or isinstance(value, bool) != (spec.kind is bool):
         raise InputError(f"option {name} must be of type {spec.kind.__name__}, not {value!r}")
-    value = spec.kind(value) if spec.kind in (int, float) else value
+    plain: dict[type, Callable[[Any], Any]] = {int: int, float: float}
+    value = plain[spec.kind](value) if spec.kind in plain else value
     if complaint := spec.rule.complaint(value):
         raise InputError(f"option {name} must be {complaint}, not {value!r}")
     return value

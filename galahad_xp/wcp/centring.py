@@ -79,22 +79,28 @@ class Centring:
                     s=it.s - (it.theta_p - theta), theta_p=theta, mu=tightening.targets(it.mu, theta, self.mu)
                 )
 
-            shrinkage, relaxed = (
-                mark.s / it.s,
-                largest(self._backend, it.theta_p / P.sides.pick(P.unit, P.unit)),
-            )
-            trend = largest(self._backend, shrinkage)
+            shrinkage, relaxed = mark.s / it.s, largest(self._backend, it.theta_p / P.sides.pick(P.unit, P.unit))
+            trend, recession = largest(self._backend, shrinkage), mark.tau / it.tau
             stalled = watch.stalled(
-                relaxed + largest(self._backend, xp.abs(P.residual(it.v)) / P.unit[P.n :, :]),
+                it.tau * (relaxed + largest(self._backend, xp.abs(P.residual(it.v)) / P.unit[P.n :, :])),
                 move.primal == 1 and tightening is None,
             )
             small = 0 < largest(self._backend, it.theta_p) < control.perturbation_small
-            if trend < _TREND and not stalled and not small:
+            if max(trend, recession) < _TREND and not stalled and not small:
                 continue
-            suspects = shrinkage > max(math.sqrt(trend), 2)
-            proof = evidence.flatness(
-                P, self._newton, it, it.y - mark.y, suspects, self.tolerance / 10, self._monitor.ledger
-            )
+            suspects, y = shrinkage > max(math.sqrt(trend), 2), it.y - mark.y / recession
+            if recession > 10 or stalled:
+                self.refutation = evidence.emptiness(
+                    P,
+                    self._newton,
+                    y,
+                    shrinkage * recession > max(math.sqrt(max(trend, recession)), 2),
+                    self.tolerance / 1e3,
+                    self._monitor.ledger,
+                )
+                if self.refutation is not None:
+                    return Status.INFEASIBLE
+            proof = evidence.flatness(P, self._newton, it, y, suspects, self.tolerance / 1e3, self._monitor.ledger)
             if proof is not None and proof.fatal:
                 self.refutation = proof.vector
                 return Status.INFEASIBLE
@@ -105,9 +111,7 @@ class Centring:
                     & (it.theta_p < reach + small)
                     & ((it.s < 1e3 * it.theta_p) | suspects)
                 )
-                if evidence.DEBUG:
-                    print("   fallback", int(flat.sum()))
-                proof = evidence.Proof(flat, it.y - mark.y, False) if xp.any(flat) else None
+                proof = evidence.Proof(flat, y, False) if xp.any(flat) else None
             if proof is not None:
                 self._pin(proof)
                 watch = _Watch(control)
@@ -197,7 +201,14 @@ class Centring:
 
     def _step(self, phase: str, aim: Aim) -> Move:
         backend, xp, P, monitor = self._backend, self._backend.xp, self.P, self._monitor
-        it, move = path.newton_step(P, self._newton, self.it, aim, self._control.use_corrector)
+        it, move = path.newton_step(
+            P,
+            self._newton,
+            self.it,
+            aim,
+            homogeneous=phase == "feasibility" and not self._strategy,
+            corrector=self._control.use_corrector,
+        )
         if backend.all_finite(it.v) and backend.all_finite(it.z):
             self.it = it
         it, monitor.iteration = self.it, monitor.iteration + 1

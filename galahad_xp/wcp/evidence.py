@@ -15,7 +15,7 @@ from galahad_xp.linalg.sides import Subset
 from galahad_xp.wcp.path import Iterate
 from galahad_xp.wcp.polyhedron import Newton, Polyhedron
 
-_ROUNDS = 6
+_ROUNDS = 25
 _ROUNDING = 1e-13
 
 
@@ -31,47 +31,66 @@ def _total(P: Polyhedron, values: Array) -> float:
     return float(P.backend.xp.sum(values))
 
 
+def _balanced(P: Polyhedron, y: Array, held: Array, widths: Array, ledger: Ledger) -> Array:
+    """The part of y that puts no force on the entries of v that are not held."""
+    rows, columns = Subset(P.backend, held[P.n :, :]), Subset(P.backend, ~held[: P.n, :])
+    B = P.A.take(rows.indices, columns.indices).scaled(columns=columns.pick(widths[: P.n, :]))
+    return rows.place(null_component(B, rows.pick(y), ledger))
+
+
+def emptiness(
+    P: Polyhedron, newton: Newton, y: Array, suspects: Array, tolerance: float, ledger: Ledger
+) -> Array | None:
+    """Multipliers that prove the polyhedron empty, by Farkas's lemma."""
+    xp, widths = P.backend.xp, newton.widths()
+    boxed = xp.isfinite(P.lower) & xp.isfinite(P.upper)  # these can bear a force of either sign
+    held = boxed | xp.logical_or(*P.sides.split(suspects))
+    for _ in range(_ROUNDS):
+        bound = xp.where(-P.forces(y) > 0, P.lower, P.upper)
+        held = held & (xp.isfinite(bound) | boxed)
+        y = _balanced(P, y, held, widths, ledger)
+        w, terms = -P.forces(y), P.force_terms(y)
+        bound = xp.where(w > 0, P.lower, P.upper)
+        borne = held & xp.isfinite(bound)
+        value, size = _total(P, xp.where(borne, w * bound, 0.0)), _total(P, xp.where(borne, terms * xp.abs(bound), 0.0))
+        leak, leak_size = _total(P, xp.where(borne, 0.0, xp.abs(w)) * P.unit), _total(P, terms * P.unit)
+        if not value > tolerance * size:
+            return None
+        if leak <= _ROUNDING * leak_size and leak <= 1e-3 * value:
+            return y
+        if xp.all(borne == held):
+            return None
+    return None
+
+
 def flatness(
     P: Polyhedron, newton: Newton, it: Iterate, y: Array, suspects: Array, tolerance: float, ledger: Ledger
 ) -> Proof | None:
     """Multipliers that prove some suspects to be implicit equalities or, if fatal, the polyhedron empty."""
-    backend, xp, n, widths = P.backend, P.backend.xp, P.n, newton.widths()
+    xp, widths = P.backend.xp, newton.widths()
     expected = -P.sides.gather(P.forces(y))
     suspects = suspects & (expected > 0)
     for _ in range(_ROUNDS):
+        if not xp.any(suspects):
+            return None
         face = P.pinned(suspects)
-        rows, columns = Subset(backend, ~face.movable[n:, :]), Subset(backend, face.movable[:n, :])
-        B = P.A.take(rows.indices, columns.indices).scaled(columns=columns.pick(widths[:n, :]))
-        y = rows.place(null_component(B, rows.pick(y), ledger))
+        y = _balanced(P, y, ~face.movable, widths, ledger)
         forces = P.forces(y)
         z = -P.sides.gather(forces)
         if xp.any(suspects & (z < 0.01 * expected)):
-            suspects = suspects & (z >= 0.01 * expected)
+            suspects = suspects & (z >= 0.1 * expected)
             continue
         # For every feasible point, the suspects' slacks weighted by z add up to -gap, give or take the leak.
-        v = xp.where(face.movable, it.v, face.lower)
-        reach = xp.where(face.movable, widths, 0.0)
+        v, reach = xp.where(face.movable, it.v, face.lower), xp.where(face.movable, widths, 0.0)
         gap, size = -_total(P, y * P.residual(v)), _total(P, xp.abs(y) * P.terms(v))
         leak, leak_size = _total(P, xp.abs(forces) * reach), _total(P, P.force_terms(y) * reach)
-        floor = 1e-11 * _total(P, xp.where(suspects, z * it.s, 0.0)) / max(int(xp.count_nonzero(suspects)), 1)
-        if (
-            gap > tolerance * size + floor
-            and _total(P, xp.where(face.movable, xp.abs(forces) * (reach + xp.abs(v)), 0.0)) < 1e-6 * gap
-        ):
-            return Proof(suspects, y, True)
-        exact = leak <= _ROUNDING * leak_size + floor and -_ROUNDING * size - floor <= gap <= tolerance * size + floor
-        if DEBUG:
-            print(
-                "   flat?",
-                int(xp.count_nonzero(suspects)),
-                f"gap {gap:.1e} size {size:.1e} leak {leak:.1e} {leak_size:.1e} floor {floor:.1e}",
-                exact,
-            )
-        return Proof(suspects, y, False) if exact and xp.any(suspects) else None
+        floor = 1e-11 * _total(P, xp.where(suspects, z * it.s, 0.0)) / int(xp.count_nonzero(suspects))
+        if gap > tolerance * size + floor:
+            refutation = emptiness(P, newton, y, suspects, tolerance, ledger)
+            return None if refutation is None else Proof(suspects, refutation, True)
+        exact = leak <= _ROUNDING * leak_size + floor and gap >= -_ROUNDING * size - floor
+        return Proof(suspects, y, False) if exact else None
     return None
-
-
-DEBUG = False
 
 
 def recession(P: Polyhedron, newton: Newton, g: Array, dv: Array, suspects: Array, ledger: Ledger) -> Proof | None:
@@ -96,12 +115,6 @@ def recession(P: Polyhedron, newton: Newton, g: Array, dv: Array, suspects: Arra
         )
         slope, slope_size = _total(P, g * ray), _total(P, xp.abs(g * ray))
         survived = _total(P, xp.abs(g * ray)) > 1e-6 * _total(P, xp.abs(g * dv))
-        if DEBUG:
-            print(
-                "   ray?",
-                int(xp.count_nonzero(suspects)),
-                f"leak {leak:.1e} {leak_size:.1e} slope {slope:.1e}",
-            )
         if leak > 100 * _ROUNDING * leak_size + 1e-11:
             return None
         if survived and slope < -1e-9 * slope_size:

@@ -25,6 +25,8 @@ class Iterate(NamedTuple):
     theta_p: Array
     theta_d: Array
     mu: Array  # the targets
+    tau: float = 1.0  # see `_with_scale`: the product of all its changes so far
+    kappa: float = 1.0
 
 
 class Aim(NamedTuple):
@@ -42,8 +44,6 @@ class Move(NamedTuple):
     dual: float
     backtracks: int
     error: float  # of the linear solve
-    dv: Array
-    dy: Array
 
 
 def start(P: Polyhedron, newton: Newton, x0: Array, control: Control, relax: bool) -> Iterate:
@@ -71,48 +71,83 @@ def start(P: Polyhedron, newton: Newton, x0: Array, control: Control, relax: boo
     elif relax and sides.size:
         theta = shortfall if kind == 1 else least * xp.max(shortfall / least)
     s = xp.maximum(sides.gather(v) - sides.bound + theta, 1e-16 * xp.abs(sides.bound))
-    mu = xp.full_like(s, control.mu_target if control.mu_target > 0 else 1.0)
+    target = control.mu_target if control.mu_target > 0 else 1.0
+    mu = xp.full_like(s, target)
     balance = control.balance_initial_complementarity
     z = mu / s if balance or (balance is None and not control.dufeas) else xp.full_like(s, control.dufeas or 1.0)
-    return Iterate(v, backend.full((P.A.shape[0], 1), 0.0), s, z, theta, z, mu)
+    return Iterate(v, backend.full((P.A.shape[0], 1), 0.0), s, z, theta, z, mu, kappa=target)
 
 
 def restricted(it: Iterate, old: Polyhedron, new: Polyhedron) -> Iterate:
     """The iterate on a face of the polyhedron."""
     v = old.backend.xp.where(new.movable, it.v, new.lower)
-    return Iterate(v, it.y, *(new.sides.pick(*old.sides.split(values)) for values in it[2:]))
+    by_side = ("s", "z", "theta_p", "theta_d", "mu")
+    return it._replace(v=v, **{name: new.sides.pick(*old.sides.split(getattr(it, name))) for name in by_side})
 
 
-def newton_step(P: Polyhedron, newton: Newton, it: Iterate, aim: Aim, corrector: bool) -> tuple[Iterate, Move]:
+class Direction(NamedTuple):
+    v: Array
+    y: Array
+    s: Array
+    z: Array
+
+
+def newton_step(
+    P: Polyhedron, newton: Newton, it: Iterate, aim: Aim, *, homogeneous: bool, corrector: bool
+) -> tuple[Iterate, Move]:
+    """A damped Newton step towards the targets and the aim."""
     backend, xp, sides, (v, y, s, z) = P.backend, P.backend.xp, P.sides, it[:4]
-    ratio = z / s
+    ratio, r = z / s, P.residual(v)
     newton.factorize(sides.total(ratio))
 
-    def direction(products: Array, theta_p: Array, h: Array, r: Array) -> tuple[Array, Array, Array, Array, float]:
+    def direction(products: Array, theta_p: Array | float, h: Array | float, r: Array) -> tuple[Direction, float]:
         dv, dy, error = newton.solve(h + sides.spread(products / s + ratio * theta_p), r)
         ds = sides.gather(dv) - theta_p
-        return dv, dy, ds, products / s - ratio * ds, error
+        return Direction(dv, dy, ds, products / s - ratio * ds), error
 
-    dv, dy, ds, dz, error = direction(it.mu - s * z, aim.theta_p, sides.spread(aim.theta_d) - aim.dual, P.residual(v))
-    primal, dual, backtracks = _reach(backend, s, ds), _reach(backend, z, dz), 0
-    v1, y1, s1, z1 = v + primal * dv, y + dual * dy, s + primal * ds, z + dual * dz
+    step, error = direction(it.mu - s * z, aim.theta_p, sides.spread(aim.theta_d) - aim.dual, r)
+    tau = kappa = 0.0
+    if homogeneous:
+        step, tau, kappa = _with_scale(P, it, step, direction(-s * z, aim.theta_p, 0.0, r)[0])
+    primal, dual = _reach(backend, s, step.s, -tau), _reach(backend, z, step.z, -kappa / it.kappa)
+    step, backtracks = Direction(primal * step.v, dual * step.y, primal * step.s, dual * step.z), 0
     if corrector:
-        v2, y2, s2, z2, _ = direction(-ds * dz, xp.zeros_like(s), xp.zeros_like(v), xp.zeros_like(y))
-        alpha = 1.0
-        while alpha >= min(primal, dual) and backtracks < 20:  # else the straight step goes further
-            ends = s + alpha * (ds + alpha * s2), z + alpha * (dz + alpha * z2)
-            if xp.all((ends[0] > (1 - _TO_BOUNDARY) * s) & (ends[1] > (1 - _TO_BOUNDARY) * z)):
-                v1, y1, (s1, z1) = v + alpha * (dv + alpha * v2), y + alpha * (dy + alpha * y2), ends
-                primal = dual = alpha
-                break
-            alpha, backtracks = 0.8 * alpha, backtracks + 1
-    new = Iterate(v1, y1, s1, z1, it.theta_p - primal * aim.theta_p, it.theta_d - dual * aim.theta_d, it.mu)
-    return new, Move(primal, dual, backtracks, error, dv, dy)
+        bend = direction(-step.s * step.z, 0.0, 0.0, xp.zeros_like(y))[0]
+        weight = min(_reach(backend, s + step.s, bend.s), _reach(backend, z + step.z, bend.z))
+        step, backtracks = Direction(*(a + weight * b for a, b in zip(step, bend, strict=True))), int(weight < 1)
+
+    scale = 1 + primal * tau  # the iterate is divided by it, so that tau is 1 again
+    new = Iterate(
+        v=v + step.v / scale,
+        y=(y + step.y) * scale,
+        s=(s + step.s) / scale,
+        z=(z + step.z) * scale,
+        theta_p=(it.theta_p - primal * aim.theta_p) / scale,
+        theta_d=(it.theta_d - dual * aim.theta_d) * scale,
+        mu=it.mu,
+        tau=it.tau * scale,
+        kappa=(it.kappa + dual * kappa) * scale,
+    )
+    return new, Move(primal, dual, backtracks, error)
 
 
-def _reach(backend: Backend, values: Array, change: Array) -> float:
-    """The longest step, up to 1, that leaves each value a share of itself."""
-    fastest = largest(backend, -change / values)
+def _with_scale(P: Polyhedron, it: Iterate, step: Direction, other: Direction) -> tuple[Direction, float, float]:
+    """Let a variable tau multiply every bound, with a dual variable kappa and a barrier term of its own.
+
+    A polyhedron far beyond the start then draws near as tau shrinks, and an empty one drives tau to zero.
+    `other` is what a unit change of tau adds to the step. Returns the step and the changes of tau and kappa.
+    """
+    backend, slack, r = P.backend, it.s - it.theta_p, P.residual(it.v)
+    mu = largest(backend, it.mu) or 1.0
+    first, second = backend.read(*((backend.dot(slack, d.z) + backend.dot(r, d.y))[0] for d in (step, other)))
+    tau = (mu - it.kappa + first) / (it.kappa + abs(second))
+    step = Direction(*(a + tau * b for a, b in zip(step, other, strict=True)))
+    return step._replace(s=step.s + tau * it.s), tau, mu - it.kappa - it.kappa * tau
+
+
+def _reach(backend: Backend, values: Array, change: Array, also: float = 0.0) -> float:
+    """The longest step, up to 1, that leaves each value a share of itself. `also` is one more rate of fall."""
+    fastest = max(largest(backend, -change / values), also)
     return 1.0 if fastest <= _TO_BOUNDARY else _TO_BOUNDARY / fastest
 
 

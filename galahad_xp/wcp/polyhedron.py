@@ -108,7 +108,7 @@ class Newton:
             V, errors = self._saddle.solve(
                 xp.concat([self._columns.pick(h[:n, :]), self._rows.pick(b)]), 1e-10, self._steps
             )
-            dx, w, error = self._columns.place(V[:size, :]), self._rows.place(V[size:, :]), float(errors[0])
+            dx, w, error = self._columns.place(V[:size, :]), self._rows.place(V[size:, :]), float(xp.max(errors))
         return xp.concat([dx, inverse * (h[n:, :] + w)]), -w, error
 
     def widths(self) -> Array:

@@ -110,6 +110,8 @@ def solve(
         if status is Status.SUCCESS and control.remove_dependencies:
             dependent = _dependent_rows(whole, caller.precision, monitor.ledger)
             run.drop_rows(dependent)
+            if run.pins:  # the implicit equalities make more rows dependent
+                run.drop_rows(_dependent_rows(run.P, caller.precision, monitor.ledger))
         if status is Status.SUCCESS and not control.just_feasible:
             status = run.centre()
         fields = result.point_fields(caller, whole, run, target, dependent, control)
