@@ -36,7 +36,7 @@ def face_step(
             if step and options.stop_cg_absolute:
                 running = running & (norms(backend, xp.where(point.free, z, 0.0)) > options.stop_cg_absolute)
             if step and options.stop_cg_relative is None:
-                running = running & (error > _PATIENCE * _off_face(problem, point, d, z))
+                running = running & (error > _off_face(problem, point, d, z))
             if not xp.any(running) or monitor.out_of_time():
                 return d, step
         descent = scaled if precondition is None else precondition(z)
@@ -50,9 +50,6 @@ def face_step(
         g = problem.A.T @ r
         z = region.reduce(g + (pull + damping * d) if damping else g, weights)
     return d, limit
-
-
-_PATIENCE = 1.0
 
 
 def _pull(problem: Problem, point: Point) -> Array:

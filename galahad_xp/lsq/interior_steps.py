@@ -12,6 +12,7 @@ from galahad_xp.lsq.series import Polynomial, Term, horner
 
 # The shares of the residual that a step may try to remove. Bisection picks one in four trials.
 _PROGRESS = (0, 1e-4, 0.003, 0.03, 0.1, 0.2, 0.3, 0.42, 0.54, 0.66, 0.76, 0.85, 0.92, 0.97, 0.995, 0.9999)
+_ROOM = 0.02  # a slack keeps at least this much of the share of the residual that a step leaves
 
 
 class Step(NamedTuple):
@@ -104,6 +105,3 @@ def _longest_step(
     left, mu = horner(theta, alpha), xp.mean(new.s * new.z, axis=0)
     merit = xp.where(index > 0, mu / first_mu + options.tau * left * last.residual, math.inf)
     return Step(1 - left, left * last.residual, mu, merit, backtracks), new
-
-
-_ROOM = 0.02

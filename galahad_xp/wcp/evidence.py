@@ -12,8 +12,9 @@ from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.rank import null_component
 from galahad_xp.linalg.sides import Subset
+from galahad_xp.wcp.newton import Newton
 from galahad_xp.wcp.path import Iterate
-from galahad_xp.wcp.polyhedron import Newton, Polyhedron
+from galahad_xp.wcp.polyhedron import Polyhedron
 
 _ROUNDS = 25
 _ROUNDING = 1e-13
@@ -31,24 +32,22 @@ def _total(P: Polyhedron, values: Array) -> float:
     return float(P.backend.xp.sum(values))
 
 
-def _balanced(P: Polyhedron, y: Array, held: Array, widths: Array, ledger: Ledger) -> Array:
+def _balanced(P: Polyhedron, y: Array, held: Array, ledger: Ledger) -> Array:
     """The part of y that puts no force on the entries of v that are not held."""
     rows, columns = Subset(P.backend, held[P.n :, :]), Subset(P.backend, ~held[: P.n, :])
-    B = P.A.take(rows.indices, columns.indices).scaled(columns=columns.pick(widths[: P.n, :]))
+    B = P.A.take(rows.indices, columns.indices).scaled(columns=columns.pick(P.unit[: P.n, :]))
     return rows.place(null_component(B, rows.pick(y), ledger))
 
 
-def emptiness(
-    P: Polyhedron, newton: Newton, y: Array, suspects: Array, tolerance: float, ledger: Ledger
-) -> Array | None:
+def emptiness(P: Polyhedron, y: Array, suspects: Array, tolerance: float, ledger: Ledger) -> Array | None:
     """Multipliers that prove the polyhedron empty, by Farkas's lemma."""
-    xp, widths = P.backend.xp, newton.widths()
+    xp = P.backend.xp
     boxed = xp.isfinite(P.lower) & xp.isfinite(P.upper)  # these can bear a force of either sign
     held = boxed | xp.logical_or(*P.sides.split(suspects))
     for _ in range(_ROUNDS):
         bound = xp.where(-P.forces(y) > 0, P.lower, P.upper)
         held = held & (xp.isfinite(bound) | boxed)
-        y = _balanced(P, y, held, widths, ledger)
+        y = _balanced(P, y, held, ledger)
         w, terms = -P.forces(y), P.force_terms(y)
         bound = xp.where(w > 0, P.lower, P.upper)
         borne = held & xp.isfinite(bound)
@@ -74,7 +73,7 @@ def flatness(
         if not xp.any(suspects):
             return None
         face = P.pinned(suspects)
-        y = _balanced(P, y, ~face.movable, widths, ledger)
+        y = _balanced(P, y, ~face.movable, ledger)
         forces = P.forces(y)
         z = -P.sides.gather(forces)
         if xp.any(suspects & (z < 0.01 * expected)):
@@ -84,12 +83,14 @@ def flatness(
         v, reach = xp.where(face.movable, it.v, face.lower), xp.where(face.movable, widths, 0.0)
         gap, size = -_total(P, y * P.residual(v)), _total(P, xp.abs(y) * P.terms(v))
         leak, leak_size = _total(P, xp.abs(forces) * reach), _total(P, P.force_terms(y) * reach)
-        floor = 1e-11 * _total(P, xp.where(suspects, z * it.s, 0.0)) / int(xp.count_nonzero(suspects))
+        typical = _total(P, xp.where(suspects, z * it.s, 0.0)) / int(xp.count_nonzero(suspects))
+        floor = 1e-11 * typical
         if gap > tolerance * size + floor:
-            refutation = emptiness(P, newton, y, suspects, tolerance, ledger)
+            refutation = emptiness(P, y, suspects, tolerance, ledger)
             return None if refutation is None else Proof(suspects, refutation, True)
         exact = leak <= _ROUNDING * leak_size + floor and gap >= -_ROUNDING * size - floor
-        return Proof(suspects, y, False) if exact else None
+        # Dependent rows can inflate y until its rounding would excuse anything.
+        return Proof(suspects, y, False) if exact and leak + abs(gap) <= 1e-3 * typical else None
     return None
 
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import Array
 from galahad_xp.wcp.control import Control
-from galahad_xp.wcp.polyhedron import Newton, Polyhedron
+from galahad_xp.wcp.newton import Newton
+from galahad_xp.wcp.polyhedron import Polyhedron
 
 _TO_BOUNDARY = 0.9
 
@@ -98,6 +99,8 @@ def newton_step(
     """A damped Newton step towards the targets and the aim."""
     backend, xp, sides, (v, y, s, z) = P.backend, P.backend.xp, P.sides, it[:4]
     ratio, r = z / s, P.residual(v)
+    if not largest(backend, xp.abs(r) - 1e-14 * P.rounding_scale(v)) > 0:
+        r = xp.zeros_like(r)  # chasing the rounding of wide variables would shake the narrow ones
     newton.factorize(sides.total(ratio))
 
     def direction(products: Array, theta_p: Array | float, h: Array | float, r: Array) -> tuple[Direction, float]:
@@ -106,6 +109,8 @@ def newton_step(
         return Direction(dv, dy, ds, products / s - ratio * ds), error
 
     step, error = direction(it.mu - s * z, aim.theta_p, sides.spread(aim.theta_d) - aim.dual, r)
+    if _falls_short(P, it, step.v, r) and newton.add_layer():
+        return newton_step(P, newton, it, aim, homogeneous=homogeneous, corrector=corrector)
     tau = kappa = 0.0
     if homogeneous:
         step, tau, kappa = _with_scale(P, it, step, direction(-s * z, aim.theta_p, 0.0, r)[0])
@@ -129,6 +134,15 @@ def newton_step(
         kappa=(it.kappa + dual * kappa) * scale,
     )
     return new, Move(primal, dual, backtracks, error)
+
+
+def _falls_short(P: Polyhedron, it: Iterate, dv: Array, r: Array) -> bool:
+    """Whether a step leaves much of the residual r, and more than rounding explains."""
+    backend, xp, unit = P.backend, P.backend.xp, P.unit[P.n :, :]
+    left = xp.abs(r + P.residual(dv))
+    left = xp.where(left > 1e-12 * P.rounding_scale(it.v) + 1e-8 * P.terms(dv), left, 0.0)
+    relaxed = largest(backend, it.theta_p / P.side_unit)
+    return largest(backend, left / unit) > 0.01 * max(relaxed, largest(backend, xp.abs(r) / unit))
 
 
 def _with_scale(P: Polyhedron, it: Iterate, step: Direction, other: Direction) -> tuple[Direction, float, float]:

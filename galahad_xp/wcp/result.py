@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from galahad_xp.backends.arguments import Caller
 from galahad_xp.core.result import BaseResult
 from galahad_xp.core.types import Array
-from galahad_xp.wcp.centring import Centring
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.path import largest
 from galahad_xp.wcp.polyhedron import Polyhedron
+from galahad_xp.wcp.run import Run
 
 
 class Certificate(NamedTuple):
@@ -68,7 +68,7 @@ class Result(BaseResult):
     """The same for the constraints."""
 
 
-def with_right_signs(run: Centring, y: Array, g: Array) -> Array:
+def with_right_signs(run: Run, y: Array, g: Array) -> Array:
     """Multipliers for the last face, made to serve the whole polyhedron.
 
     A side that was pinned may have either sign on the face. Its proof has the right one and changes nothing
@@ -81,7 +81,7 @@ def with_right_signs(run: Centring, y: Array, g: Array) -> Array:
     return y
 
 
-def farkas(whole: Polyhedron, run: Centring) -> tuple[Array, Array]:
+def farkas(whole: Polyhedron, run: Run) -> tuple[Array, Array]:
     """The certificate (z, y), stacked like v, and the share of each entry in it."""
     xp = whole.backend.xp
     w = -whole.forces(with_right_signs(run, run.refutation, xp.zeros_like(whole.lower)))
@@ -105,10 +105,10 @@ def culprits(whole: Polyhedron, w: Array, weights: Array) -> str:
 
 
 def point_fields(
-    caller: Caller, whole: Polyhedron, run: Centring, g: Array, dependent: Array, control: Control
+    caller: Caller, whole: Polyhedron, run: Run, g: Array, dependent: Array, control: Control
 ) -> dict[str, Any]:
     """The arrays and counts of a result."""
-    xp, n, face, it = whole.backend.xp, whole.n, run.P, run.it
+    xp, n, face, it = whole.backend.xp, whole.n, run.face, run.it
     x = whole.clipped(it.v)[:n, :]
     v = xp.concat([x, whole.A @ x])
     pinned = whole.movable & ~face.movable

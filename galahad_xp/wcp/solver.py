@@ -14,10 +14,12 @@ from galahad_xp.linalg.rank import independent_rows
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.linalg.wrappers import require_same_labels, unwrapped_bounds, unwrapped_constraint
 from galahad_xp.wcp import result
-from galahad_xp.wcp.centring import Centring
+from galahad_xp.wcp.centring import centre
 from galahad_xp.wcp.control import Control
+from galahad_xp.wcp.entering import enter
 from galahad_xp.wcp.polyhedron import Polyhedron
 from galahad_xp.wcp.result import Certificate, Result
+from galahad_xp.wcp.run import Run
 from galahad_xp.wcp.tightening import chosen_strategy
 
 
@@ -105,15 +107,15 @@ def solve(
             start = zeros[:n, :] if x0 is None else checks.vector(caller.backend, x0, "x0", n)
             target = zeros[:n, :] if g is None else checks.vector(caller.backend, g, "g", n)
             target = caller.backend.xp.concat([target, zeros[n:, :]])
-        run = Centring(whole, target, start, control, strategy, monitor, caller)
-        status, dependent = Status.INCONSISTENT_BOUNDS if crossed else run.enter(), zeros > 0
+        run = Run(whole, target, start, control, strategy, monitor, caller)
+        status, dependent = Status.INCONSISTENT_BOUNDS if crossed else enter(run), zeros > 0
         if status is Status.SUCCESS and control.remove_dependencies:
             dependent = _dependent_rows(whole, caller.precision, monitor.ledger)
             run.drop_rows(dependent)
             if run.pins:  # the implicit equalities make more rows dependent
                 run.drop_rows(_dependent_rows(run.P, caller.precision, monitor.ledger))
         if status is Status.SUCCESS and not control.just_feasible:
-            status = run.centre()
+            status = centre(run)
         fields = result.point_fields(caller, whole, run, target, dependent, control)
         return _conclude(caller, whole, run, status, crossed, fields, monitor, control)
 
@@ -161,7 +163,7 @@ def _holds_a_line(P: Polyhedron, precision: float, ledger: Ledger) -> bool:
 def _conclude(
     caller: Caller,
     whole: Polyhedron,
-    run: Centring,
+    run: Run,
     status: Status,
     crossed: str,
     fields: dict[str, Any],
@@ -179,7 +181,7 @@ def _conclude(
         certificate = Certificate(caller.give(w[n:, 0]), caller.give(w[:n, 0]))
         message += f" These conflict, the weightiest first: {result.culprits(whole, w, weights)}."
     elif status is Status.UNBOUNDED:
-        direction = run.refutation[:n, 0]  # type: ignore[index]
+        direction = run.refutation[:n, 0]
         ray = caller.give(direction / caller.backend.xp.max(abs(direction)))
         message = "No dual variables fit g: g'x has no lower bound on the polyhedron. x is an interior point."
     elif status is Status.SUCCESS:

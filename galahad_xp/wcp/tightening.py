@@ -48,13 +48,8 @@ class Tightening:
         if self._strategy % 2:
             return reduced
         holds = true > (barely if barely is not None and barely > 0 else 1e-4 * unit)
-        # Restoring a bound must not leave less than a sliver of the value, or the next step cannot recover.
-        restored = xp.where(
-            holds,
-            0.0,
-            xp.where(true > value / 10, self._multiplier * theta - 1e-3 * true, self._multiplier * theta),
-        )
-        return xp.where(true > 0, xp.maximum(restored, xp.zeros_like(value)), reduced)
+        restored = xp.where(holds | (true > 1e3 * self._multiplier * theta), 0.0, self._multiplier * theta)
+        return xp.where(true > 0, restored, reduced)
 
     def targets(self, mu: Array, theta: Array, base: float) -> Array:
         """Heavier targets push harder on the bounds that are still relaxed."""

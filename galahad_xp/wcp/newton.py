@@ -1,0 +1,96 @@
+"""The Newton equations of a polyhedron's barrier."""
+
+from galahad_xp.backends.protocol import Matrix
+from galahad_xp.core.timing import Ledger
+from galahad_xp.core.types import Array
+from galahad_xp.linalg.krylov import quotient
+from galahad_xp.linalg.saddle import AugmentedForm, ColumnForm, Saddle, SchurForm, diagonal_saddle
+from galahad_xp.linalg.sides import Subset
+from galahad_xp.wcp.control import Control
+from galahad_xp.wcp.polyhedron import Polyhedron
+
+_SPAN = 1e4  # the ratio of widths that one factorization resolves with digits to spare
+_LAYERS = 4
+
+
+class Newton:
+    """Solves diag(D) dv - M'dy = h, M dv = -r in the entries of v that can move.
+
+    Where wide variables cancel in some rows, a factorization cannot see what those rows ask of the narrow ones.
+    A finer layer then takes what is left of r: the same equations, with the wide variables narrowed.
+    """
+
+    def __init__(self, P: Polyhedron, control: Control, ledger: Ledger, depth: int = 1) -> None:
+        self._P, self._control, self._ledger, self._depth, n = P, control, ledger, depth, P.n
+        self._columns, self._rows = Subset(P.backend, P.movable[:n, :]), Subset(P.backend, ~P.free[n:, :])
+        A = P.A if self._rows.size == P.A.shape[0] else P.A.take(rows=self._rows.indices)
+        A = A if self._columns.size == n else A.take(columns=self._columns.indices)
+        self._saddle = self._form(A) if min(A.shape) else None
+        self._finer: Newton | None = None
+
+    def _form(self, A: Matrix) -> Saddle:
+        xp, (m, n), control, ledger = A.backend.xp, A.shape, self._control, self._ledger
+        libraries = (control.symmetric_linear_solver,) * 2
+        crowded = control.max_col is not None and int(xp.max(A.T.row_counts())) > control.max_col
+        if control.factor == 2 or crowded:
+            return AugmentedForm(None, A, None, libraries, ledger)
+        if control.factor == 1 or control.max_col is not None:
+            return SchurForm(None, A, None, libraries, ledger)
+        equalities = int(xp.count_nonzero(~self._P.movable[self._P.n :, :]))
+        if not A.is_sparse and m > n + 2 * equalities:
+            return ColumnForm(None, A, None, libraries, ledger)
+        return diagonal_saddle(A, libraries, ledger)
+
+    def add_layer(self) -> bool:
+        """Use one more layer from the next factorization on, if there is room for one."""
+        if self._finer is not None:
+            return self._finer.add_layer()
+        if self._saddle is not None and self._depth < _LAYERS:
+            self._finer = Newton(self._P, self._control, self._ledger, self._depth + 1)
+        return self._finer is not None
+
+    def factorize(self, D: Array) -> None:
+        P, xp = self._P, self._P.backend.xp
+        self._D, self._inverse = D, xp.where(P.movable, quotient(P.backend, 1.0, D), 0.0)
+        if self._saddle is not None:
+            self._saddle.factorize(self._columns.pick(D[: P.n, :]), self._rows.pick(self._inverse[P.n :, :]))
+        if self._finer is not None:
+            widest = xp.max(xp.where(P.free, 0.0, self.widths() / P.unit))
+            self._finer.factorize(xp.maximum(D, (_SPAN / (widest * P.unit)) ** 2))
+
+    def solve(self, h: Array, r: Array) -> tuple[Array, Array, float]:
+        """dv, dy and the relative residual of the scaled equations."""
+        P, xp = self._P, self._P.backend.xp
+        dv, dy, error = self._solve_once(h, r)
+        if self._finer is not None:
+            fine_v, fine_y, _ = self._finer.solve(xp.zeros_like(h), r + P.residual(dv))
+            dv, dy = dv + fine_v, dy + fine_y
+            # The narrowed variables felt forces that are not there. Taking those out moves next to nothing.
+            dy = dy + self._solve_once(h - self._D * dv + P.forces(dy), xp.zeros_like(r))[1]
+        return dv, dy, error
+
+    def _solve_once(self, h: Array, r: Array) -> tuple[Array, Array, float]:
+        P, xp, n, size = self._P, self._P.backend.xp, self._P.n, self._columns.size
+        inverse = self._inverse[n:, :]
+        b, error = inverse * h[n:, :] - r, 0.0
+        if self._saddle is None:
+            dx, w = self._inverse[:n, :] * h[:n, :], -quotient(P.backend, b, inverse)
+        else:
+            rhs = xp.concat([self._columns.pick(h[:n, :]), self._rows.pick(b)])
+            V, errors = self._saddle.solve(rhs, 1e-10, self._control.itref_max)
+            dx, w, error = self._columns.place(V[:size, :]), self._rows.place(V[size:, :]), float(xp.max(errors))
+        return xp.concat([dx, inverse * (h[n:, :] + w)]), -w, error
+
+    def widths(self) -> Array:
+        """How far each entry of v can move by itself. The constraints decide it for a free variable."""
+        P, xp, size = self._P, self._P.backend.xp, self._columns.size
+        own = xp.sqrt(self._inverse)
+        if self._saddle is None:
+            return xp.where(P.free, P.unit, own)
+        return xp.concat([self._columns.place(self._saddle.scale[:size, :]), own[P.n :, :]])
+
+    def row_weights(self) -> Array:
+        """The scale of each row in the equations."""
+        if self._saddle is None:
+            return 1 / self._P.unit[self._P.n :, :]
+        return self._rows.place(self._saddle.scale[self._columns.size :, :])
