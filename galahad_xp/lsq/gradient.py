@@ -30,7 +30,8 @@ class State(NamedTuple):
 
 
 class ProjectedGradient:
-    """`system` makes the steps on the face direct. `budget` ends the method after so many products."""
+    """`system` makes the steps on the face direct. `budget` ends the method after so many products. `warm`
+    lets a direct step try the starting face before any variable is freed."""
 
     name = "projected_gradient"
 
@@ -43,14 +44,10 @@ class ProjectedGradient:
         system: NewtonSystem | None = None,
         M: Map | None = None,
         budget: float = math.inf,
+        warm: bool = False,
     ) -> None:
-        self._options, self._monitor, self._system, self._M, self._budget = (
-            options,
-            monitor,
-            system,
-            M,
-            budget,
-        )
+        self._options, self._monitor, self._system, self._M = options, monitor, system, M
+        self._budget, self._warm = budget, warm and system is not None
         self._search = ArcSearch(options, monitor)
         self.footprint = sum(problem.A.shape) if system is None else system.footprint
 
@@ -79,7 +76,7 @@ class ProjectedGradient:
     def _gradient_step_is_due(self, problem: Problem, state: State) -> Array:
         xp, point = problem.backend.xp, state.point
         stuck = (state.idle > 0) | (state.alpha == 0)
-        if state.iterations % self._options.ratio_cg_vs_sd:
+        if state.iterations % self._options.ratio_cg_vs_sd or (self._warm and not state.iterations):
             return stuck
         held_in_vain = xp.any((point.slope != 0) & ~point.free, axis=0)
         # After a Newton step that bounds cut short, freeing variables would only bring them back.

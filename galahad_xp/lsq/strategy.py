@@ -83,8 +83,10 @@ class Strategy:
             yield self._descent(direct=True)
 
     def _descent(self, direct: bool, budget: float = math.inf) -> Method:
-        system = self.system if direct else None
-        return ProjectedGradient(self._problem, self._gradient, self._monitor, system=system, M=self._M, budget=budget)
+        system, warm = self.system if direct else None, not self._cold and not self._monitor.iteration
+        return ProjectedGradient(
+            self._problem, self._gradient, self._monitor, system=system, M=self._M, budget=budget, warm=warm
+        )
 
     def interior(self) -> Method:
         return Interior(self._problem, self._interior, self.system, self._monitor)

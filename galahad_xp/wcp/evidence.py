@@ -62,6 +62,14 @@ def emptiness(P: Polyhedron, y: Array, suspects: Array, tolerance: float, ledger
     return None
 
 
+def contradiction(P: Polyhedron, v: Array, tolerance: float, ledger: Ledger) -> Array | None:
+    """Multipliers that prove the equalities alone inconsistent. Any v that keeps the fixed entries will do."""
+    xp, none = P.backend.xp, P.backend.full((P.sides.size, 1), False)
+    moving = P.A.scaled(columns=xp.where(P.movable, P.unit, 0.0)[: P.n, :]).T.column_squares()
+    y = _balanced(P, -P.residual(v) / xp.where(moving > 0, moving, 1.0), ~P.movable, ledger)
+    return emptiness(P, y, none, tolerance, ledger)
+
+
 def flatness(
     P: Polyhedron, newton: Newton, it: Iterate, y: Array, suspects: Array, tolerance: float, ledger: Ledger
 ) -> Proof | None:

@@ -92,6 +92,13 @@ class Run:
         allowed = self.tolerance * P.rounding_scale(v) if stop_p is None else stop_p + 1e-300
         return largest(self.backend, abs(P.residual(v)) / allowed)
 
+    def violates(self, whole: Polyhedron) -> bool:
+        """Whether a row that was left out as implied has been broken after all."""
+        xp, x = self.backend.xp, whole.clipped(self.it.v)[: whole.n, :]
+        v = xp.concat([x, whole.A @ x])
+        allowed = 100 * (self.tolerance * whole.rounding_scale(v) + (self.control.stop_p or 0.0))
+        return bool(xp.any(xp.abs(v - whole.clipped(v))[whole.n :, :] > allowed))
+
     def error(self) -> float:
         """The same for the worst of the three kinds of equation."""
         backend, P, it, control = self.backend, self.P, self.it, self.control

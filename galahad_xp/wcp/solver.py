@@ -17,6 +17,7 @@ from galahad_xp.wcp import result
 from galahad_xp.wcp.centring import centre
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.entering import enter
+from galahad_xp.wcp.evidence import contradiction
 from galahad_xp.wcp.polyhedron import Polyhedron
 from galahad_xp.wcp.result import Certificate, Result
 from galahad_xp.wcp.run import Run
@@ -81,7 +82,8 @@ def solve(
     Notes
     -----
     `INFEASIBLE` comes with a `certificate`, and `UNBOUNDED` (no dual variables fit g) with a `ray`. The other
-    failing statuses are `STEP_TOO_SMALL`, `ITERATION_LIMIT`, `TIME_LIMIT` and `STOPPED_BY_CALLBACK`.
+    failing statuses are `ILL_CONDITIONED`, `STEP_TOO_SMALL`, `ITERATION_LIMIT`, `TIME_LIMIT` and
+    `STOPPED_BY_CALLBACK`.
 
     References
     ----------
@@ -108,16 +110,27 @@ def solve(
             target = zeros[:n, :] if g is None else checks.vector(caller.backend, g, "g", n)
             target = caller.backend.xp.concat([target, zeros[n:, :]])
         run = Run(whole, target, start, control, strategy, monitor, caller)
-        status, dependent = Status.INCONSISTENT_BOUNDS if crossed else enter(run), zeros > 0
-        if status is Status.SUCCESS and control.remove_dependencies:
-            dependent = _dependent_rows(whole, caller.precision, monitor.ledger)
-            run.drop_rows(dependent)
-            if run.pins:  # the implicit equalities make more rows dependent
-                run.drop_rows(_dependent_rows(run.P, caller.precision, monitor.ledger))
-        if status is Status.SUCCESS and not control.just_feasible:
-            status = centre(run)
+        status, dependent = (Status.INCONSISTENT_BOUNDS, zeros > 0) if crossed else _search(run, caller.precision)
         fields = result.point_fields(caller, whole, run, target, dependent, control)
         return _conclude(caller, whole, run, status, crossed, fields, monitor, control)
+
+
+def _search(run: Run, precision: float) -> tuple[Status, Array]:
+    """The two phases. Returns the status, and a mask on v of the equalities that were left out."""
+    whole, control, ledger = run.P, run.control, run.monitor.ledger
+    dependent = _dependent_rows(whole, precision, ledger)
+    if whole.backend.xp.any(dependent):
+        run.refutation = contradiction(whole, run.it.v, run.tolerance / 1e3, ledger)
+    dependent = dependent & control.remove_dependencies
+    if run.refutation is not None:
+        return Status.INFEASIBLE, dependent
+    run.drop_rows(dependent)
+    if status := enter(run):
+        return status, dependent
+    if run.pins and control.remove_dependencies:  # the implicit equalities make more rows dependent
+        run.drop_rows(_dependent_rows(run.P, precision, ledger))
+    status = Status.SUCCESS if control.just_feasible else centre(run)
+    return Status.ILL_CONDITIONED if not status and run.violates(whole) else status, dependent
 
 
 def _polyhedron(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from support.conditions import assert_blls_optimal, assert_sllsb_optimal
+from support.problems import label
 
 A = np.array([[1.0, 0, 0], [1, 1, 0], [0, 0, 1], [0, 0, 1]])
 b = np.array([0.0, 2, 1, 2])
@@ -14,10 +15,6 @@ INTERIOR = [
     {"arc": arc, "puiseux": puiseux, "series_order": order, "indicator_type": indicator}
     for arc, puiseux, order, indicator in itertools.product((1, 2, 3, 4), (False, True), (1, 2, 5), (1, 2, 3))
 ]
-
-
-def label(options):
-    return "-".join(map(str, options.values()))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,6 +1,7 @@
 """Each back end as the tests see it: arguments go to its device, and answers must come back from there."""
 
 import dataclasses
+import types
 
 import array_api_strict
 import numpy as np
@@ -32,6 +33,12 @@ class Host:
             return gx.wcp.Certificate(*map(self.get, value))
         return self.get(value) if hasattr(value, "shape") else value
 
+    def operator(self, A):
+        """A matrix that shows only its products, which it takes and gives on this back end."""
+        return types.SimpleNamespace(
+            shape=A.shape, matvec=lambda v: self.put(A @ self.get(v)), rmatvec=lambda v: self.put(A.T @ self.get(v))
+        )
+
     def blls(self, *arguments, **keywords):
         return self.fetch(self.call(gx.blls.solve, *arguments, **keywords))
 
@@ -58,18 +65,17 @@ class Strict(Host):
     device = array_api_strict.Device("device1")
 
     def put(self, value):
-        return array_api_strict.asarray(value, device=self.device) if isinstance(value, np.ndarray) else value
+        if sp.issparse(value):  # a SciPy matrix has no namespace, but a storage scheme has that of its values
+            entries = value.tocoo()
+            return self.call(gx.matrix, "coordinate", value.shape, entries.data, row=entries.row, col=entries.col)
+        return self.array(value) if isinstance(value, np.ndarray) else value
+
+    def array(self, value):
+        return array_api_strict.asarray(value, device=self.device)
 
     def get(self, array):
         assert array.device == self.device
         return np.asarray(array.to_device(array_api_strict.Device("CPU_DEVICE")))
-
-    def factorize(self, H, A, C=None, **keywords):
-        # A SciPy matrix has no namespace. A storage scheme carries that of its values.
-        if sp.issparse(A):
-            entries = A.tocoo()
-            A = self.call(gx.matrix, "coordinate", A.shape, entries.data, row=entries.row, col=entries.col)
-        return super().factorize(H, A, C, **keywords)
 
 
 BACKENDS = {backend.name: backend for backend in (Host, Strict)}

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import galahad_xp as gx
+from support.conditions import saddle_matrix
+from support.strategies import saddles, seeds, storages
+
+
+def assert_solved(p, solution):
+    K = saddle_matrix(p["H"], p["A"], p["C"])
+    assert np.abs(K @ solution - p["rhs"]).max() <= 1e-8 * np.abs(p["rhs"]).max() + 1e-14 * np.abs(solution).max()
+
+
+@given(saddles(), storages, st.sampled_from([0, 1, 2, 3]))
+def test_a_consistent_system_is_solved(p, stored, form):
+    assert_solved(p, gx.sbls.solve(**p | {"H": stored(np.tril(p["H"])), "A": stored(p["A"])}, factorization=form).xy)
+
+
+@given(saddles(), st.sampled_from([1, 3, 4, 11, 12, -1, -2]))
+def test_success_is_never_false(p, choice):
+    result = gx.sbls.solve(**p, preconditioner=choice)
+    if result.success:
+        assert_solved(p, result.xy)
+
+
+@given(saddles(), seeds)
+def test_any_right_hand_side_is_solved_or_refused(p, rng):
+    p["rhs"] = rng.standard_normal(p["rhs"].shape)
+    try:
+        assert_solved(p, gx.sbls.solve(**p).xy)
+    except gx.FactorizationError:
+        assert np.linalg.cond(saddle_matrix(p["H"], p["A"], p["C"])) > 1e10
+
+
+@given(saddles(), st.integers(-100, 100), seeds)
+def test_units_and_order_change_nothing(p, power, rng):
+    (m, n), whole = p["A"].shape, 10.0**power
+    order, units = np.r_[rng.permutation(n), n + rng.permutation(m)], 10.0 ** rng.integers(-8, 9, n + m)
+    K = (whole * units * saddle_matrix(p["H"], p["A"], p["C"]) * units[:, None])[order][:, order]
+    result = gx.sbls.solve(np.tril(K[:n, :n]), K[n:, :n], -K[n:, n:], (whole * units * p["rhs"])[order])
+    assert_solved(p, units * result.xy[np.argsort(order)])
+
+
+@given(saddles())
+def test_a_batch_equals_its_columns(p):
+    solution = gx.sbls.solve(**p | {"rhs": np.outer(p["rhs"], [1, 0, 1e-30])}).xy
+    assert_solved(p, solution[:, 0]), assert_solved(p, 1e30 * solution[:, 2])
+    assert solution[:, 1] == pytest.approx(0, abs=0)
