@@ -43,6 +43,11 @@ class DenseMatrix:
     def squared(self) -> Matrix:
         return self._like(self._array * self._array)
 
+    def logarithms(self) -> tuple[Matrix, Matrix]:
+        xp = self.backend.xp
+        pattern = xp.astype(self._array != 0, xp.float64)
+        return self._like(pattern), self._like(xp.log(xp.abs(self._array) + (1 - pattern)))
+
     def column_squares(self) -> Array:
         return self.backend.dot(self._array, self._array)[:, None]
 

@@ -53,6 +53,9 @@ class Matrix(Protocol):
     def squared(self) -> "Matrix":
         """The square of each entry."""
 
+    def logarithms(self) -> tuple["Matrix", "Matrix"]:
+        """In the place of each nonzero: a one, and the logarithm of its size."""
+
     def column_squares(self) -> Array:
         """The squared norm of each column."""
 

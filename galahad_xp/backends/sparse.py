@@ -62,6 +62,10 @@ class SparseMatrix:
     def squared(self) -> Matrix:
         return self._with_values(np.square(self._stored.data))
 
+    def logarithms(self) -> tuple[Matrix, Matrix]:
+        pattern = (self._stored.data != 0).astype(float)
+        return self._with_values(pattern), self._with_values(np.log(np.abs(self._stored.data) + (1 - pattern)))
+
     def column_squares(self) -> Array:
         stored = self._stored
         squares = type(stored)((np.square(stored.data), stored.indices, stored.indptr), shape=self.shape)

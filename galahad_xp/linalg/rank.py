@@ -6,24 +6,10 @@ from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.saddle import Saddle, diagonal_saddle
+from galahad_xp.linalg.scaling import equilibration
 
 _DENSE_WORK = 3e7  # operations up to which QR with pivoting is the quicker way
 _BLOCK_ENTRIES = 4_000_000
-
-
-def equilibration(A: Matrix, passes: int = 4) -> tuple[Array, Array]:
-    """Scales that bring the columns of A, and lastly its rows, to length one. Empty ones keep theirs."""
-    xp, squares = A.backend.xp, A.squared()
-
-    def inverse(sums: Array) -> Array:
-        return xp.where(sums > 0, 1 / sums, 1.0)
-
-    columns = A.backend.full((A.shape[1], 1), 1.0)
-    rows = inverse(squares @ columns)
-    for _ in range(passes):
-        columns = inverse(squares.T @ rows)
-        rows = inverse(squares @ columns)
-    return xp.sqrt(rows), xp.sqrt(columns)
 
 
 def cancel(saddle: Saddle, A: Matrix, Y: Array, movable: Array | float = 1.0) -> Array:

@@ -1,6 +1,7 @@
 """Saddle-point systems [[G + diag(g), A'], [A, -C - diag(c)]], in the forms that SBLS and WCP share."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from galahad_xp.backends.protocol import Backend, Kind, Matrix
 from galahad_xp.core.timing import Ledger
@@ -27,6 +28,7 @@ class Saddle(ABC):
         """Take new matrices. The symbolic work is kept as far as their patterns allow."""
         self._G, self._A, self._C = G, A, C
         self._squares, self._assembled = A.squared(), False
+        self._magnitudes: tuple[Any, ...] | None = None
         self._C_is_diagonal = C is None or is_diagonal(C)
 
     def factorize(self, g: Array, c: Array) -> None:
@@ -92,6 +94,15 @@ class Saddle(ABC):
             bottom if self._C is None else bottom - self._C @ y,
         )
         return self._backend.xp.concat([top, bottom])
+
+    def terms(self, V: Array) -> Array:
+        """|K| |V|, the scale of the rounding in a product."""
+        if self._magnitudes is None:
+            self._magnitudes = tuple(M and abs(M) for M in (self._G, self._A, self._C))
+        (G, A, C), n = self._magnitudes, self._A.shape[1]
+        x, y = abs(V[:n, :]), abs(V[n:, :])
+        top, bottom = abs(self._g) * x + A.T @ y, A @ x + abs(self._c) * y
+        return self._backend.xp.concat([top if G is None else top + G @ x, bottom if C is None else bottom + C @ y])
 
     def solve(self, rhs: Array, tolerance: float, steps: int) -> tuple[Array, Array]:
         """The refined solution, and for each column the relative residual of the scaled system."""

@@ -9,8 +9,8 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.krylov import norms
-from galahad_xp.linalg.rank import equilibration
 from galahad_xp.linalg.saddle import Saddle
+from galahad_xp.linalg.scaling import equilibration
 from galahad_xp.sbls.control import Control
 
 _WELL_CONDITIONED = 1e6

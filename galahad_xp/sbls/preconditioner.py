@@ -6,7 +6,7 @@ from galahad_xp.core.log import Log
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import EPS, Array
-from galahad_xp.linalg.krylov import norms
+from galahad_xp.linalg.krylov import norms, quotient
 from galahad_xp.linalg.matrices import is_diagonal
 from galahad_xp.linalg.rank import independent_rows
 from galahad_xp.linalg.saddle import AugmentedForm, Saddle, SchurForm
@@ -189,31 +189,36 @@ class Preconditioner:
         return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
 
     def _polished(self, V: Array, rhs: Array) -> Array:
-        """Refine in the caller's units too: scaling can hide the residual of a row with large entries."""
+        """Refine until each row holds beside its own terms, and in the caller's units. A norm can hide a row."""
         xp, saddle = self._backend.xp, self._saddle
-        residual, goal = rhs - saddle.product(V), 1e-12 * xp.max(xp.abs(rhs), axis=0)
-        for _ in range(3):
-            size = xp.max(xp.abs(residual), axis=0)
-            if xp.all(size <= goal):
+        floor = 1e-20 * xp.max(xp.abs(saddle.scale * rhs), axis=0) / saddle.scale
+        goal = xp.minimum(1e-12 * (saddle.terms(V) + xp.abs(rhs)) + floor, 1e-12 * xp.max(xp.abs(rhs), axis=0)) + 1e-300
+        residual = rhs - saddle.product(V)
+        size = xp.max(xp.abs(residual) / goal, axis=0)
+        for _ in range(4):
+            if xp.all(size <= 1):
                 break
             trial = V + saddle.solve(residual, 1e-3, 3)[0]
-            residual = rhs - saddle.product(trial)
-            better = xp.max(xp.abs(residual), axis=0) < size
-            V = xp.where(better, trial, V)
-            if not xp.all(better):
-                break
+            left = rhs - saddle.product(trial)
+            new = xp.max(xp.abs(left) / goal, axis=0)
+            V, residual = xp.where(new < size, trial, V), xp.where(new < size, left, residual)
+            size = xp.where(new < size / 2, new, 0.0)
         return V
 
     def _require_consistency(self, V: Array, rhs: Array) -> None:
         """The rows that were removed must hold of themselves."""
         backend, xp, (A, C), n = self._backend, self._backend.xp, self._whole, self.G.shape[0]
-        scale = self._saddle.scale[:n, :]
-        # The errors of a solve are relative to the whole scaled solution, not to each entry.
-        whole = xp.maximum(xp.max(xp.abs(V[:n, :] / scale), axis=0), xp.max(xp.abs(scale * rhs[:n, :]), axis=0))
-        size = abs(A) @ (scale * whole) + xp.abs(rhs[n:, :])
-        size = size if C is None else size + abs(C) @ xp.abs(V[n:, :])
-        bad = xp.abs(self.product(self.G, V) - rhs)[n:, :] > max(1e-8, 100 * self._precision) * size
-        bad = bad & ~self.rows.place(backend.full((self.rows.size, 1), True))
+        kept, magnitudes = self.rows.place(backend.full((self.rows.size, 1), True)), abs(A)
+        residual, terms = (
+            xp.abs(self.product(self.G, V) - rhs)[n:, :],
+            magnitudes @ xp.abs(V[:n, :]) + xp.abs(rhs[n:, :]),
+        )
+        lengths = magnitudes @ self._saddle.scale[:n, :]
+        if C is not None:
+            terms, lengths = terms + abs(C) @ xp.abs(V[n:, :]), lengths + abs(C) @ self.scale[n:, :]
+        # A row inherits the errors of the rows that it is made of.
+        errors = xp.where(kept, quotient(backend, residual + self._precision * terms, lengths), 0.0)
+        bad = ~kept & (residual > max(3e-11, 100 * self._precision) * terms + 1e3 * lengths * xp.max(errors, axis=0))
         if xp.any(bad):
             row = int(xp.nonzero(bad)[0][0])
             message = f"the system has no solution: row {row} of A depends on others, but its right-hand side does not"

@@ -14,15 +14,18 @@ _RESTARTS = 5
 def centre(run: Run) -> Status:
     """Remove the dual perturbations too, but for the sides that prove open, and meet the targets."""
     xp, P = run.backend.xp, run.P
+    run.refutation = evidence.downhill_line(P, run.g, run.monitor.ledger)
+    if run.refutation is not None:
+        return Status.UNBOUNDED
     slack = P.sides.gather(run.it.v) - P.sides.bound
     inner = run.it._replace(s=xp.where(slack > 0, slack, run.it.s))
     pull = float(xp.sum(xp.abs(P.sides.gather(run.g)) * xp.minimum(inner.s, 1e3 * P.side_unit))) / max(P.sides.size, 1)
     if pull and run.control.mu_target <= 0:
         run.mu = pull
     for _ in range(_RESTARTS):
-        z = max(run.mu, pull) / inner.s
+        z = run.targets() * max(1.0, pull / run.mu) / inner.s
         theta = xp.where(run.open, z, 0.0) if run.strategy == 0 else z
-        run.it = inner._replace(y=0 * inner.y, z=z, theta_d=theta, mu=xp.full_like(z, run.mu))
+        run.it = inner._replace(y=0 * inner.y, z=z, theta_d=theta, mu=run.targets())
         if (status := _approach(run)) is not None:
             break
     else:
@@ -40,7 +43,7 @@ def _approach(run: Run) -> Status | None:
     while not (status := run.monitor.reason_to_stop()):
         it = run.it
         if not tightening and P.sides.size:  # a far target is approached by stages
-            run.it = it._replace(mu=xp.full_like(it.mu, max(run.mu, float(xp.mean(it.s * it.z)) / 10)))
+            run.it = it._replace(mu=run.targets() * max(1.0, float(xp.mean(it.s * it.z)) / (10 * run.mu)))
         theta = none if tightening else xp.where(run.open, 0.0, it.theta_d)
         move = run.step("centring", Aim(none, theta, run.dual_residual()))
         it, theta = run.it, xp.where(run.open, 0.0, run.it.theta_d)
@@ -49,7 +52,7 @@ def _approach(run: Run) -> Status | None:
             return Status.SUCCESS
         if tightening and move.dual == 1 and tightening.is_due(it):
             new = tightening.tightened(it.z, theta, first.z)
-            mu = tightening.targets(it.mu, new, run.mu)
+            mu = tightening.targets(it.mu, new, run.targets())
             run.it = it._replace(z=it.z - (theta - new), theta_d=it.theta_d - (theta - new), mu=mu)
 
         # Slacks that keep growing follow a ray.
@@ -61,7 +64,7 @@ def _approach(run: Run) -> Status | None:
         suspects, dv, mark = one_sided & (growth > max(math.sqrt(trend), 2)), it.v - mark.v, run.it
         if whole_growth < TREND**2 and not stalled:
             continue  # the slacks that grow slowly must have time to show it
-        proof = evidence.recession(P, run.newton, run.g, dv, suspects, run.monitor.ledger)
+        proof = evidence.recession(P, run.g, dv, suspects, run.monitor.ledger)
         if proof is not None and proof.fatal:
             run.refutation = proof.vector
             return Status.UNBOUNDED

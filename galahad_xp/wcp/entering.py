@@ -24,7 +24,7 @@ def enter(run: Run) -> Status:
         if tightening and move.primal == 1 and tightening.is_due(it):
             theta = tightening.tightened(it.s, it.theta_p, P.side_unit)
             run.it = it._replace(
-                s=it.s - (it.theta_p - theta), theta_p=theta, mu=tightening.targets(it.mu, theta, run.mu)
+                s=it.s - (it.theta_p - theta), theta_p=theta, mu=tightening.targets(it.mu, theta, run.targets())
             )
 
         # Slacks that keep shrinking belong to implicit equalities, and a tau that does so to an empty set.

@@ -102,33 +102,37 @@ def flatness(
     return None
 
 
-def recession(P: Polyhedron, newton: Newton, g: Array, dv: Array, suspects: Array, ledger: Ledger) -> Proof | None:
+def recession(P: Polyhedron, g: Array, dv: Array, suspects: Array, ledger: Ledger) -> Proof | None:
     """A ray along which some suspects' slacks grow and g'x stays level or, if fatal, falls."""
-    backend, xp, n, weights = P.backend, P.backend.xp, P.n, newton.row_weights()
+    backend, xp, n, unit = P.backend, P.backend.xp, P.n, P.unit
     expected, dx = P.sides.gather(dv), dv[:n, :]
     suspects = suspects & (expected > 0)
     for _ in range(_ROUNDS):
         held = ~P.movable | (P.sides.total(xp.astype(~suspects, xp.float64)) > 0)
         rows, columns = Subset(backend, held[n:, :]), Subset(backend, ~held[:n, :])
-        B = P.A.take(rows.indices, columns.indices).scaled(rows=rows.pick(weights))
+        B = P.A.take(rows.indices, columns.indices).scaled(rows=rows.pick(1 / unit[n:, :]))
         dx = columns.place(null_component(B.T, columns.pick(dx), ledger))
         ray = xp.concat([dx, P.A @ dx])
         rates = P.sides.gather(ray)
         if xp.any(suspects & (rates < 0.01 * expected)):
             suspects = suspects & (rates >= 0.01 * expected)
             continue
-        reach = xp.where(held[n:, :], weights, 0.0)
-        leak, leak_size = (
-            _total(P, xp.abs(ray[n:, :]) * reach),
-            _total(P, (P.magnitudes @ xp.abs(dx)) * reach),
-        )
-        slope, slope_size = _total(P, g * ray), _total(P, xp.abs(g * ray))
-        survived = _total(P, xp.abs(g * ray)) > 1e-6 * _total(P, xp.abs(g * dv))
-        if leak > 100 * _ROUNDING * leak_size + 1e-11:
+        if _total(P, xp.where(held, xp.abs(ray), 0.0) / unit) > 100 * _ROUNDING * _total(P, xp.abs(ray) / unit):
             return None
-        if survived and slope < -1e-9 * slope_size:
+        slope, slope_size = _total(P, g * ray), _total(P, xp.abs(g * ray))
+        level = abs(slope) <= 1e-9 * slope_size or slope_size <= 1e-6 * _total(P, xp.abs(g * dv))
+        if not level and slope < 0:
             return Proof(suspects, ray, True)
-        return (
-            Proof(suspects, ray, False) if xp.any(suspects) and not (survived and slope > 1e-9 * slope_size) else None
-        )
+        return Proof(suspects, ray, False) if level and xp.any(suspects) else None
     return None
+
+
+def downhill_line(P: Polyhedron, g: Array, ledger: Ledger) -> Array | None:
+    """A direction that changes no slack, and along which g'x falls."""
+    xp = P.backend.xp
+    if not xp.any(P.free & (g != 0)):
+        return None
+    squares = P.A.scaled(rows=xp.where(P.free, 0.0, 1 / P.unit)[P.n :, :]).column_squares()
+    dx = -g[: P.n, :] * xp.where(squares > 0, 1 / squares, P.unit[: P.n, :] ** 2)
+    proof = recession(P, g, xp.concat([dx, P.A @ dx]) * xp.astype(P.free, xp.float64), P.side_unit < 0, ledger)
+    return proof and proof.vector

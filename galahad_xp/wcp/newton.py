@@ -88,9 +88,3 @@ class Newton:
         if self._saddle is None:
             return xp.where(P.free, P.unit, own)
         return xp.concat([self._columns.place(self._saddle.scale[:size, :]), own[P.n :, :]])
-
-    def row_weights(self) -> Array:
-        """The scale of each row in the equations."""
-        if self._saddle is None:
-            return 1 / self._P.unit[self._P.n :, :]
-        return self._rows.place(self._saddle.scale[self._columns.size :, :])

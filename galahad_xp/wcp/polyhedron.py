@@ -5,7 +5,7 @@ from functools import cached_property
 
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.rank import equilibration
+from galahad_xp.linalg.scaling import equilibration
 from galahad_xp.linalg.sides import Sides
 
 
@@ -25,7 +25,8 @@ class Polyhedron:
 
     def _units(self) -> Array:
         xp = self.backend.xp
-        rows, columns = equilibration(self.A, passes=8)
+        below, above = (xp.where(xp.isinf(bound), 0.0, xp.abs(bound)) for bound in (self.lower, self.upper))
+        rows, columns = equilibration(self.A, passes=8, sizes=xp.maximum(below, above))
         unit = xp.concat([columns, 1 / rows])
         sizes = xp.concat([xp.abs(self.lower) / unit, xp.abs(self.upper) / unit])
         sizes = xp.sort(sizes[(sizes > 0) & (sizes < math.inf)], stable=False)

@@ -126,7 +126,7 @@ def point_fields(
     for mask, code in ((open_low, -2), (open_high, 2), (low, -1), (high, 1)):
         status = xp.where(mask, code, status)
 
-    z_low, z_high = face.sides.split(it.z)
+    z_low, z_high = face.sides.split(xp.where(run.open, 0.0, it.z))
     held = xp.where(face.movable & whole.movable, 0.0, g - whole.forces(with_right_signs(run, it.y, g)))
     lower_dual = z_low + xp.where((held > 0) & xp.isfinite(whole.lower), held, 0.0)
     upper_dual = xp.where((held < 0) & xp.isfinite(whole.upper), held, 0.0) - z_high

@@ -13,6 +13,8 @@ from galahad_xp.wcp.path import Aim, Move, largest
 from galahad_xp.wcp.polyhedron import Polyhedron
 from galahad_xp.wcp.tightening import Tightening
 
+_TRACE = 1e-8
+
 
 class Run:
     """`face` is known to hold every feasible point. `P` is the same, but may lack rows that the others imply."""
@@ -54,6 +56,11 @@ class Run:
         if xp.any(dependent):
             lower, upper = xp.where(dependent, -math.inf, P.lower), xp.where(dependent, math.inf, P.upper)
             self._move_to(P.with_bounds(lower, upper))
+
+    def targets(self) -> Array:
+        """The products s z at the end. An open side has no dual variable, and keeps only the trace of one."""
+        xp = self.backend.xp
+        return xp.where(self.open, _TRACE * self.mu, xp.full_like(self.P.side_unit, self.mu))
 
     def tightening(self) -> Tightening | None:
         """The rule for the perturbations between major iterations. Without one, each step reduces them."""
@@ -104,5 +111,6 @@ class Run:
         backend, P, it, control = self.backend, self.P, self.it, self.control
         terms = P.force_terms(it.y) + P.sides.total(it.z) + abs(self.g) + 1e-2 * self.mu / self.newton.widths()
         dual = abs(self.dual_residual()) / (1e-9 * terms if control.stop_d is None else control.stop_d + 1e-300)
-        centring = abs(it.s * it.z - self.mu) / (1e-7 * self.mu if control.stop_c is None else control.stop_c + 1e-300)
+        gap = abs(it.s * it.z - self.targets())
+        centring = gap / (1e-7 * self.mu if control.stop_c is None else control.stop_c + 1e-300)
         return max(self.primal_error(), largest(backend, dual), largest(backend, centring))

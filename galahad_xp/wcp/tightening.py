@@ -51,8 +51,8 @@ class Tightening:
         restored = xp.where(holds | (true > 1e3 * self._multiplier * theta), 0.0, self._multiplier * theta)
         return xp.where(true > 0, restored, reduced)
 
-    def targets(self, mu: Array, theta: Array, base: float) -> Array:
+    def targets(self, mu: Array, theta: Array, base: Array) -> Array:
         """Heavier targets push harder on the bounds that are still relaxed."""
         xp = self._backend.xp
-        heavier = xp.minimum(max(self._control.mu_increase_factor, 1.0) * mu, xp.full_like(mu, _HEAVIEST * base))
-        return xp.where(theta > 0, heavier, mu) if largest(self._backend, theta) else xp.full_like(mu, base)
+        heavier = xp.minimum(max(self._control.mu_increase_factor, 1.0) * mu, _HEAVIEST * base)
+        return xp.where(theta > 0, heavier, mu) if largest(self._backend, theta) else base

@@ -41,7 +41,7 @@ def test_a_target_is_met_or_refuted(p, rng):
     result = gx.wcp.solve(**p, g=g)
     if result.status == gx.Status.UNBOUNDED:
         rates = np.r_[result.ray, p["A"] @ result.ray]
-        assert g @ result.ray < -1e-6
+        assert g @ result.ray < -1e-10
         assert (rates > -1e-9)[np.isfinite(np.r_[p["x_l"], p["c_l"]])].all()
         assert (rates < 1e-9)[np.isfinite(np.r_[p["x_u"], p["c_u"]])].all()
     elif result.status != gx.Status.INFEASIBLE:

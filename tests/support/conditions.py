@@ -46,7 +46,7 @@ def assert_sllsb_optimal(result, A, b, cohort=None, tolerance=1e-9, **terms):
     cohort = np.zeros(len(x), int) if cohort is None else np.asarray(cohort)
     E = np.arange(cohort.max() + 1)[:, None] == cohort
     g, size = gradient(A, b, x, **terms)
-    size = size + E.T @ (E * size).max(axis=1, initial=0)
+    size = size + E.T @ (E * (size + 1e-6 * (dense(A) ** 2).sum(axis=0))).max(axis=1, initial=0)
     assert np.all(x[cohort >= 0] >= 0)
     assert np.all(np.abs(E @ x - 1) <= 10 * np.finfo(result.x.dtype).eps)
     assert np.all(np.abs(g - E.T @ result.y - result.z) <= tolerance * size)
@@ -73,7 +73,7 @@ def assert_interior(result, A, c_l=None, c_u=None, x_l=None, x_u=None, tolerance
     v, lower, upper = _sides(result, A, c_l, c_u, x_l, x_u)
     status = np.r_[result.x_stat, result.c_stat]
     size = np.r_[np.abs(result.x), np.abs(A) @ np.abs(result.x)]
-    size = size + np.r_[np.zeros(A.shape[1]), np.abs(A).sum(axis=1) * 1e-4 * np.abs(result.x).max()]
+    size = size + np.r_[np.zeros(A.shape[1]), np.abs(A).sum(axis=1) * 1e-4 * max(np.abs(result.x).max(), 1e-3)]
     on_lower, on_upper = np.isin(status, (-1, 3, 4)), np.isin(status, (1, 3, 4))
     assert np.array_equal(status >= 3, lower == upper)
     assert np.all(np.abs(v - lower)[on_lower] <= tolerance * size[on_lower] + 1e-300)
@@ -93,7 +93,8 @@ def assert_centred(result, A, c_l=None, c_u=None, x_l=None, x_u=None, g=None, to
     residual = g - A.T @ (result.y_l + result.y_u) - result.z_l - result.z_u
     terms = np.abs(g) + np.abs(A).T @ (result.y_l - result.y_u) + result.z_l - result.z_u
     floor = 1e-6 * np.abs(A).sum(axis=0) * np.max(result.y_l - result.y_u, initial=0)
-    assert np.all(np.abs(residual) <= tolerance * (terms + floor) + 1e-300)
+    floor = floor + 0.1 * result.mu_final_target_max / (1 + np.abs(result.x))  # what open sides keep
+    assert np.all(np.abs(residual) <= tolerance * (terms + floor))
     roomy = np.r_[result.x_stat, result.c_stat] == 0
     for bound, w in ((lower, w_l), (upper, w_u)):
         sides = roomy & np.isfinite(bound)

@@ -1,0 +1,53 @@
+"""Scales for the rows and columns of a matrix that do not depend on the units it came in."""
+
+from galahad_xp.backends.protocol import Matrix
+from galahad_xp.core.types import Array
+from galahad_xp.linalg.krylov import may_look, quotient
+
+_STEPS = 60
+_ANCHOR = 1e-2  # the weight of a given size beside that of an entry
+
+
+def equilibration(A: Matrix, passes: int = 4, sizes: Array | None = None) -> tuple[Array, Array]:
+    """Scales that bring the columns of A, and lastly its rows, to length one. `sizes` is as for `units`."""
+    xp, n, unit = A.backend.xp, A.shape[1], units(A, sizes)
+    squares = A.scaled(1 / unit[n:, :], unit[:n, :]).squared()
+
+    def inverse(sums: Array) -> Array:
+        return xp.where(sums > 0, 1 / sums, 1.0)
+
+    columns = A.backend.full((n, 1), 1.0)
+    rows = inverse(squares @ columns)
+    for _ in range(passes):
+        columns = inverse(squares.T @ rows)
+        rows = inverse(squares @ columns)
+    return xp.sqrt(rows) / unit[n:, :], xp.sqrt(columns) * unit[:n, :]
+
+
+def units(A: Matrix, sizes: Array | None = None) -> Array:
+    """Typical sizes of (x, A x), in which the entries of A are as near one as their logarithms can be.
+
+    That leaves a factor for each connected part of A, which the positive entries of `sizes` settle.
+    Curtis and Reid (1972), IMA J. Applied Mathematics 10, 118-124.
+    """
+    backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
+    (pattern, logs), ones = A.logarithms(), backend.full((n + m, 1), 1.0)
+    sizes = 0 * ones if sizes is None else sizes
+    anchors = _ANCHOR * xp.astype(sizes > 0, xp.float64)
+    degrees = xp.concat([pattern.T @ ones[n:, :], pattern @ ones[:n, :]]) + anchors
+    residual = xp.concat([-(logs.T @ ones[n:, :]), logs @ ones[:n, :]]) + anchors * xp.log(
+        xp.where(sizes > 0, sizes, 1.0)
+    )
+
+    # Conjugate gradients on the normal equations, whose matrix is a graph's Laplacian.
+    u, p, rho = 0 * ones, 0 * ones, backend.full(1, 0.0)
+    for step in range(_STEPS):
+        z = quotient(backend, residual, degrees)
+        rho, earlier = backend.dot(residual, z), rho
+        if may_look(backend, step) and not xp.any(xp.abs(z) > (1e-3 * _ANCHOR / (1 + degrees) if step else 0.0)):
+            break
+        p = z + quotient(backend, rho, earlier) * p
+        image = degrees * p - xp.concat([pattern.T @ p[n:, :], pattern @ p[:n, :]])
+        alpha = xp.where(rho > 1e-16, quotient(backend, rho, backend.dot(p, image)), 0.0)
+        u, residual = u + alpha * p, residual - alpha * image
+    return xp.exp(u)
