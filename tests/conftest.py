@@ -1,4 +1,6 @@
+import collections
 import os
+import random
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -9,7 +11,29 @@ from support.backends import BACKENDS
 @pytest.fixture(params=BACKENDS)
 def on(request):
     """The back end under test. `on.blls(...)` and the like take and return NumPy arrays, but solve there."""
-    return BACKENDS[request.param]()
+    with BACKENDS[request.param]() as backend:
+        yield backend
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-combination", action="store_true", help="thin out no test on any back end")
+    parser.addoption("--backend", choices=BACKENDS, help="run the tests that take a back end on this one alone")
+
+
+def pytest_collection_modifyitems(config, items):
+    """NumPy, the strict namespace and a real GPU run everything. The rest run a fixed quarter of a large grid."""
+    grids, left_out = collections.defaultdict(list), set()
+    for item in items:
+        backend = getattr(item, "callspec", None) and item.callspec.params.get("on")
+        if backend and config.getoption("--backend") not in (None, backend):
+            left_out.add(item)
+        elif backend in ("torch", "cupy_double", "cudss_double") and not config.getoption("--every-combination"):
+            grids[item.function, backend].append(item)
+    for (_, backend), grid in grids.items():
+        if len(grid) >= 16:
+            left_out.update(random.Random(backend).sample(grid, 3 * len(grid) // 4))
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 # HYPOTHESIS_PROFILE=long draws many more problems, and new ones each time. Shrinking a seed gains nothing.

@@ -33,11 +33,9 @@ class ArrayApiBackend:
     """The `Backend` protocol in the standard's own terms. The other back ends refine it."""
 
     name = "array_api"
-    on_host = True
 
     def __init__(self, xp: Any, device: Any) -> None:
-        self.xp, self.device = xp, device
-        self._dtypes = {bool: xp.bool, int: xp.int64, float: xp.float64}
+        self.xp, self.device, self.on_host = xp, device, "cpu" in str(device).lower()
 
     def owns(self, values: ArrayLike) -> bool:
         """Whether this is an array of this namespace."""
@@ -61,8 +59,9 @@ class ArrayApiBackend:
 
     def full(self, shape: int | tuple[int, ...], value: float) -> Array:
         shape = (shape,) if isinstance(shape, int) else shape
-        dtype = self._dtypes.get(type(value), self.xp.int64 if isinstance(value, int) else self.xp.float64)
-        return self.xp.full(shape, value, dtype=dtype, device=self.device)
+        xp = self.xp
+        dtype = xp.bool if isinstance(value, bool) else xp.int64 if isinstance(value, int) else xp.float64
+        return xp.full(shape, value, dtype=dtype, device=self.device)
 
     def arange(self, stop: int) -> Array:
         return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
@@ -88,10 +87,8 @@ class ArrayApiBackend:
         return xp.take(xp.concat([xp.take(values, order, axis=0), zero]), source, axis=0)
 
     def add_to_diagonal(self, M: Array, values: Array) -> Array:
-        order = M.shape[0]
-        flat = self.xp.reshape(M, (order * order, *M.shape[2:]))
-        flat[:: order + 1, ...] += values
-        return self.xp.reshape(flat, M.shape)
+        identity = self.xp.eye(M.shape[0], dtype=M.dtype, device=self.device)
+        return M + self.xp.reshape(identity, (*M.shape[:2], *[1] * (M.ndim - 2))) * values
 
     def all_finite(self, array: Array) -> bool:
         return bool(self.xp.all(self.xp.isfinite(array)))
@@ -160,8 +157,15 @@ class ArrayApiBackend:
     def plans(self, K: Matrix, kind: Kind, library: str) -> Iterator[Plan]:
         return choice.plans(K, kind, self.library(library))
 
+    def libraries(self) -> tuple[str, ...]:
+        return choice.available()
+
     def library(self, name: str) -> str:
-        return choice.resolve(name)
+        return name if name == "auto" else choice.resolve(name, self.libraries())
+
+    @property
+    def sparse_on_device(self) -> bool:
+        return False
 
     def estimate(self, K: Matrix) -> tuple[float, float]:
         return choice.estimate(K)

@@ -93,7 +93,11 @@ class Backend(Protocol):
     name: str
     xp: Any
     device: Any
-    on_host: bool  # whether reading a value back is free, and sparse factorizations are at hand
+    on_host: bool  # whether reading a value back is free
+
+    @property
+    def sparse_on_device(self) -> bool:
+        """Whether sparse factorizations run on a device, so that forming a matrix on the host would hold them up."""
 
     def asarray(self, values: ArrayLike, dtype: Any = None) -> Array:
         """Bring values from any namespace to this device, as doubles unless told otherwise."""
@@ -127,7 +131,7 @@ class Backend(Protocol):
     def all_finite(self, array: Array) -> bool: ...
 
     def quiet(self) -> AbstractContextManager[Any]:
-        """Within this, overflow and division by zero give no warning."""
+        """Within this, the device is the current one, and overflow and division by zero give no warning."""
 
     def sparse(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
         """A sparse matrix from its entries. Duplicates are summed."""
@@ -154,6 +158,9 @@ class Backend(Protocol):
 
     def plans(self, K: Matrix, kind: Kind, library: str) -> Iterator[Plan]:
         """Ways to factorize K, best first. `library` names the first, or is "auto"."""
+
+    def libraries(self) -> tuple[str, ...]:
+        """The names of the factorization libraries that work here."""
 
     def library(self, name: str) -> str:
         """Our name for a library that the caller named. Raises `InputError` if there is none."""

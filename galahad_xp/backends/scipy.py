@@ -40,6 +40,11 @@ class ScipyBackend(ArrayApiBackend):
         result[rows] = values
         return result
 
+    def add_to_diagonal(self, M: Array, values: Array) -> Array:
+        diagonal = np.einsum("ii...->i...", M)  # a view
+        diagonal += values
+        return M
+
     def all_finite(self, array: Array) -> bool:
         flat = array.ravel(order="K")
         return bool(np.isfinite(flat @ flat) or np.isfinite(flat).all())  # BLAS makes the usual case quick

@@ -18,12 +18,14 @@ def norms(backend: Backend, V: Array) -> Array:
     return backend.xp.sqrt(backend.dot(V, V))
 
 
-def refine(backend: Backend, product: Map, solve: Map, rhs: Array, goal: Array, steps: int) -> tuple[Array, Array]:
+def refine(
+    backend: Backend, product: Map, solve: Map, rhs: Array, goal: Array | None, steps: int
+) -> tuple[Array, Array]:
     """Solve product(x) = rhs with an approximate `solve`, until each residual norm is within `goal`.
 
     This is the generalized conjugate residual method (Eisenstat, Elman and Schultz, 1983). It removes
     the effect of a regularization in a few steps where plain refinement would crawl. Returns the
-    solution and its true residual.
+    solution and its true residual. Without a goal it takes every step, and reads nothing back.
     """
     xp = backend.xp
     x = solve(rhs)
@@ -32,8 +34,8 @@ def refine(backend: Backend, product: Map, solve: Map, rhs: Array, goal: Array, 
     basis: list[tuple[Array, Array]] = []
     earlier = [xp.full_like(size, float("inf"))] * 2
     for step in range(steps):
-        pending = (size > goal) & (size < 0.9 * earlier[-2])
-        if may_look(backend, step) and not xp.any(pending):
+        pending = (size > (0.0 if goal is None else goal)) & (size < 0.9 * earlier[-2])
+        if goal is not None and may_look(backend, step) and not xp.any(pending):
             break
         direction = solve(residual)
         image = product(direction)

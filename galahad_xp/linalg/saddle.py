@@ -82,6 +82,11 @@ class Saddle(ABC):
         """Those of the matrix that was factorized, if there was one."""
         return 0 if self._system is None else self._system.negatives
 
+    @property
+    def lost_count(self) -> bool:
+        """Whether a library that should tell the inertia could not, so that another may."""
+        return self.negatives is None and self._system is not None and not self._system.is_careful
+
     def try_next_library(self) -> bool:
         return self._system is not None and self._system.try_next_library()
 
@@ -104,7 +109,7 @@ class Saddle(ABC):
         top, bottom = abs(self._g) * x + A.T @ y, A @ x + abs(self._c) * y
         return self._backend.xp.concat([top if G is None else top + G @ x, bottom if C is None else bottom + C @ y])
 
-    def solve(self, rhs: Array, tolerance: float, steps: int) -> tuple[Array, Array]:
+    def solve(self, rhs: Array, tolerance: float | None, steps: int) -> tuple[Array, Array]:
         """The refined solution, and for each column the relative residual of the scaled system."""
         backend, xp, scale, n = self._backend, self._backend.xp, self.scale, self._A.shape[1]
 
@@ -115,7 +120,8 @@ class Saddle(ABC):
         unit = xp.max(xp.abs(scale * rhs), axis=0)  # keeps the squares in range
         scaled = scale * rhs * quotient(backend, 1.0, unit)
         size = norms(backend, scaled)
-        V, residual = refine(backend, lambda V: scale * self.product(V), approximate, scaled, tolerance * size, steps)
+        goal = None if tolerance is None else tolerance * size
+        V, residual = refine(backend, lambda V: scale * self.product(V), approximate, scaled, goal, steps)
         return unit * V, xp.where(size > 0, norms(backend, residual) / size, 0.0)
 
 
@@ -223,8 +229,13 @@ class ColumnForm(Saddle):
 
 
 def diagonal_saddle(A: Matrix, libraries: tuple[str, str], ledger: Ledger) -> Saddle:
-    """For G = C = None: the Schur complement, unless long columns of A would fill it in."""
+    """For G = C = None: the Schur complement, unless long columns of A would fill it in.
+
+    A sparse one is formed on the host, so a device that factorizes by itself keeps to the augmented form.
+    """
     xp, m = A.backend.xp, A.shape[0]
+    if A.is_sparse and A.backend.sparse_on_device:
+        return AugmentedForm(None, A, None, libraries, ledger)
     entries = float(xp.sum(xp.astype(A.T.row_counts(), xp.float64) ** 2)) if A.is_sparse else 0.0
     form = SchurForm if m and min(entries, m * m) <= 30 * A.nnz + 5e5 else AugmentedForm
     return form(None, A, None, libraries, ledger)

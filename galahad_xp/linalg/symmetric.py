@@ -62,6 +62,11 @@ class SymmetricSystem:
         """The number of negative eigenvalues, if known. Ask after a solve has vouched for the factors."""
         return self._factors.negatives
 
+    @property
+    def is_careful(self) -> bool:
+        """Whether the library in use is one of the stable last resorts."""
+        return self._plan.pivots
+
     def solve(self, rhs: Array) -> Array:
         with self._ledger.timing("solve"):
             x = self._factors.solve(rhs)

@@ -7,6 +7,7 @@ from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array
+from galahad_xp.linalg.operator import Operator
 from galahad_xp.lsq.problem import Point, Problem, join, select
 from galahad_xp.lsq.rounding import snapped
 
@@ -65,9 +66,10 @@ class Driver:
     def _improve(self, method: Method, problem: Problem, start: Point) -> tuple[Point, Array]:
         """Run a method, and judge its answer on a fresh residual."""
         xp, left = problem.backend.xp, self.run(method, problem, start)
-        if self._monitor.halted is Status.EVALUATION_FAILED:
-            return start._replace(x=left.x, f=start.f * xp.nan, r=start.r * xp.nan), left.claimed & False
         point = problem.point(snapped(problem, left.x))
+        if isinstance(problem.A, Operator) and not problem.backend.all_finite(point.error):
+            self._monitor.halted = Status.EVALUATION_FAILED  # on a device, no product is checked by itself
+            return point, left.claimed & False
         solved = problem.solved(point)
         if xp.all(solved):
             return point, solved

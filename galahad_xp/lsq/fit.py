@@ -130,7 +130,9 @@ class Fit:
         x = problem.region.enter(backend.full((self.n, 1), 0.0) if x0 is None else x0)
         r = problem.A @ x - problem.b if xp.any(x != 0) else -problem.b
         point = problem.point(x + backend.full((1, self.count), 0.0) if x.shape[1] < self.count else x, r)
-        if self._monitor.halted is None and not backend.all_finite(point.f):
+        if isinstance(problem.A, Operator) and not backend.all_finite(point.error):
+            self._monitor.halted = Status.EVALUATION_FAILED
+        elif not backend.all_finite(point.f):
             raise InputError("the objective overflows at the starting point; rescale the bounds or x0")
         figures = {"obj": point.f + problem.offset, "dual": xp.max(xp.abs(point.slope), axis=0)}
         self.driver.observe("start", problem, figures, lambda: point.x)

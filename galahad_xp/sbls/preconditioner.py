@@ -95,7 +95,9 @@ class Preconditioner:
             if cause and self._remove_dependent_rows():
                 self._decompose()
                 cause = self._singularity()
-            while cause == "G" and self._try_harder():
+            while (
+                cause == "G" or (not (cause or self._any_inertia) and self._saddle.lost_count)
+            ) and self._try_harder():
                 cause = self._singularity()
         except FactorizationError as error:
             if error.status is not Status.FACTORIZATION_FAILED:
@@ -186,6 +188,14 @@ class Preconditioner:
                 status = Status.SOLVE_FAILED if self._regular else Status.SINGULAR
                 raise FactorizationError(f"{status.message} The relative residual stays at {worst:.1e}.", status)
         V = self._polished(V, kept) if limit is None else V
+        return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
+
+    def apply_unchecked(self, rhs: Array) -> Array:
+        """The same for a Krylov loop, which judges by its own residual. On a device, it reads nothing back."""
+        backend, xp, n, limit = self._backend, self._backend.xp, self.G.shape[0], self._control.itref_max
+        kept = xp.concat([rhs[:n, :], self.rows.pick(rhs[n:, :])])
+        tolerance, steps = (1e-14, _REFINEMENTS) if backend.on_host else (None, 3)
+        V = self._saddle.solve(kept, tolerance, steps if limit is None else limit)[0]
         return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
 
     def _polished(self, V: Array, rhs: Array) -> Array:

@@ -1,5 +1,6 @@
 """The true saddle-point system, solved directly or by projected conjugate gradients."""
 
+import itertools
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from galahad_xp.core.options import IterationOptions
 from galahad_xp.core.result import BaseResult
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
-from galahad_xp.linalg.krylov import norms, quotient
+from galahad_xp.linalg.krylov import may_look, norms, quotient
 from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.factorization import build, chosen_preconditioner
 from galahad_xp.sbls.preconditioner import Preconditioner
@@ -167,23 +168,25 @@ class _ProjectedCG:
         mend = K.apply((1 - top) * residual)
         V, residual = V + mend, top * (residual - K.product(H, mend))
         p, rho = xp.zeros_like(V), backend.full(V.shape[1], 0.0)
-        while True:
-            z = K.apply(residual)
+        bent = rho > 0  # the columns that have met negative curvature
+        for step in itertools.count():
+            z = K.apply_unchecked(residual)
             V, residual, z = V + plain * z, residual - K.product(H, plain * z), z - plain * z
             left = top * (residual - K.product(H, z))  # the residual of V + z
             pending = ~self._is_small(residual, 0.5) & ~self._is_small(left, 0.5)
-            error = float(xp.max(norms(backend, left)))
-            monitor.observe("projected_cg", {"residual": error}, partial(self._give, V))
-            if not xp.any(pending):
-                return xp.where(self._is_small(residual, 0.5), V, V + z), Status.SUCCESS
-            if status := monitor.reason_to_stop():
-                return V, status
+            if may_look(backend, step) or monitor.reason_to_stop():
+                error, running, failed = backend.read(xp.max(norms(backend, left)), xp.any(pending), xp.any(bent))
+                monitor.observe("projected_cg", {"residual": error}, partial(self._give, V))
+                if failed or not running or monitor.reason_to_stop():
+                    break
             rho, earlier = backend.dot(residual, z), rho
             p = z + quotient(backend, rho, earlier) * p
             image = top * K.product(H, p)
             curvature = backend.dot(p, image)
-            if xp.any(pending & ~(curvature > 0)):
-                return V, Status.WRONG_INERTIA
-            alpha = xp.where(pending, rho / curvature, 0.0)
+            bent = bent | (pending & ~(curvature > 0))
+            alpha = xp.where(pending & ~bent, rho / curvature, 0.0)
             V, residual = V + alpha * p, residual - alpha * image
             monitor.iteration += 1
+        if running:
+            return V, Status.WRONG_INERTIA if failed else monitor.reason_to_stop() or Status.ITERATION_LIMIT
+        return xp.where(self._is_small(residual, 0.5), V, V + z), Status.SUCCESS

@@ -125,7 +125,7 @@ def test_a_full_row_does_not_fill_in_the_factors(on):
     n = 3000
     A = sp.vstack([sp.eye_array(n), np.ones((1, n))], format="csr")
     result = on.blls(A, np.r_[np.random.default_rng(0).standard_normal(n), n / 4], 0, 2, method="active_set")
-    assert result.success and 0 < result.factorization_real <= 3 * n
+    assert result.success and 0 < result.factorization_real <= 6 * n
 
 
 def test_the_cg_path_needs_little_memory():

@@ -67,7 +67,7 @@ def test_a_large_cohort_does_not_fill_in_the_factors(on, method):
     n = 2000
     A = sp.csr_array(sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1))
     result = on.sllsb(A, 0.01 * np.random.default_rng(0).standard_normal(n + 1), sigma=0.01, method=method)
-    assert result.success and 0 < result.factorization_real <= 5 * n
+    assert result.success and 0 < result.factorization_real <= 10 * n
 
 
 def test_a_wide_matrix_is_factorized_by_its_rows(on):

@@ -1,17 +1,27 @@
 """Each back end as the tests see it: arguments go to its device, and answers must come back from there."""
 
 import dataclasses
+import functools
+import importlib.util
 import types
 
 import array_api_strict
 import numpy as np
+import pytest
 import scipy.sparse as sp
 
 import galahad_xp as gx
+from support import cuda
 
 
 class Host:
     name = "numpy"
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        pass
 
     def put(self, value):
         """A NumPy array or a SciPy matrix on this back end. Anything else is left as it is."""
@@ -78,4 +88,67 @@ class Strict(Host):
         return np.asarray(array.to_device(array_api_strict.Device("CPU_DEVICE")))
 
 
-BACKENDS = {backend.name: backend for backend in (Host, Strict)}
+class Torch(Strict):
+    name = "torch"
+
+    def __enter__(self):
+        self.torch = pytest.importorskip("torch", reason="PyTorch is not installed; `ci/test --all` installs it")
+        self.torch.set_num_threads(1)
+        return self
+
+    def array(self, value):
+        return self.torch.asarray(value.copy())
+
+    def get(self, array):
+        assert isinstance(array, self.torch.Tensor)
+        return array.numpy()
+
+
+class Cupy(Host):
+    name = "cupy"
+
+    def __enter__(self):
+        if not has_gpu():
+            pytest.skip("there is no GPU, or no CuPy; `ci/gpu` runs these where there is")
+        return self
+
+    def put(self, value):
+        import cupy
+        import cupyx.scipy.sparse
+
+        if sp.issparse(value):
+            return cupyx.scipy.sparse.csr_matrix(sp.csr_matrix(value))
+        return cupy.asarray(value) if isinstance(value, np.ndarray) else value
+
+    def get(self, array):
+        return array.get()
+
+
+class CupyDouble(Cupy):
+    """The CuPy adapter on the stand-in, with `splu` alone."""
+
+    name = "cupy_double"
+    with_cudss = False
+
+    def __enter__(self):
+        if has_gpu():
+            pytest.skip("the real CuPy is in use")
+        self._installed = cuda.installed(self.with_cudss)
+        self._installed.__enter__()
+        return self
+
+    def __exit__(self, *exception):
+        self._installed.__exit__(*exception)
+
+
+class CudssDouble(CupyDouble):
+    name = "cudss_double"
+    with_cudss = True
+
+
+@functools.cache
+def has_gpu():
+    return importlib.util.find_spec("cupy") is not None and importlib.import_module("cupy").cuda.is_available()
+
+
+BACKENDS = {backend.name: backend for backend in (Host, Strict, Torch, Cupy, CupyDouble, CudssDouble)}

@@ -33,10 +33,11 @@ _NEAREST = {
     **dict.fromkeys(["sils", "ma27"], ("qdldl", "superlu")),
     **dict.fromkeys(
         ["ma57", "ma77", "ma86", "ma87", "ma97", "ssids", "slblt", "pardiso", "mkl_pardiso", "wsmp"],
-        ("rslab", "superlu"),
+        ("cudss", "rslab", "superlu"),
     ),
-    **dict.fromkeys(["mumps", "pastix"], ("rslab", "superlu")),
+    **dict.fromkeys(["mumps", "pastix"], ("cudss", "rslab", "superlu")),
 }
+DENSE_FALLBACK = 3000  # up to this order, a dense factorization comes before LU, which cannot tell the inertia
 _BYTES_PER_ENTRY = 16  # a value, its index and a share of the workspace
 
 
@@ -44,20 +45,20 @@ def available() -> tuple[str, ...]:
     return (*ALWAYS, *OPTIONAL)
 
 
-def resolve(library: str) -> str:
+def resolve(library: str, at_hand: tuple[str, ...]) -> str:
     """Our name for the library that a caller named."""
     name = library.strip().lower()
     for candidate in _NEAREST.get(name, (name,)):
-        if candidate in ("auto", *available()):
+        if candidate in ("auto", *at_hand):
             return candidate
-    known = ", ".join(available())
+    known = ", ".join(at_hand)
     raise InputError(f"linear solver {library!r} is not available; these are: {known}", Status.UNKNOWN_SOLVER)
 
 
 def plans(K: Matrix, kind: Kind, first: str) -> Iterator[Plan]:
     """Ways to factorize K, best first. Each is analysed only when the one before has failed."""
-    if first == "dense" or (first == "auto" and _is_dense(K)):
-        _require_memory(K, K.shape[0] ** 2)
+    if first == "dense" or (first == "auto" and is_dense(K)):
+        require_memory(K, K.shape[0] ** 2)
         if kind == "definite":
             yield DensePlan(K, definite=True)
         yield DensePlan(K, definite=False)
@@ -67,12 +68,12 @@ def plans(K: Matrix, kind: Kind, first: str) -> Iterator[Plan]:
     order = libraries.ranked() if first == "auto" else [first]
     for name in dict.fromkeys([*order, "rslab" if "rslab" in OPTIONAL else "superlu"]):
         yield SparsePlan(K, upper, libraries.build(name))
-    if K.shape[0] <= 3000:  # unlike LU, this still tells the inertia
+    if K.shape[0] <= DENSE_FALLBACK:
         yield DensePlan(K, definite=False)
     yield SparsePlan(K, upper, libraries.build("superlu_pivoting"))
 
 
-def _is_dense(K: Matrix) -> bool:
+def is_dense(K: Matrix) -> bool:
     order = K.shape[0]
     return not K.is_sparse or order <= 60 or 4 * K.nnz > order * order
 
@@ -98,7 +99,7 @@ class _Libraries:
         if band or _envelope(self._K)[0] <= max(1e3 * order, 2e7):
             return band + simple
         if "rslab" not in OPTIONAL:
-            _require_memory(self._K, _envelope(self._K)[1])
+            require_memory(self._K, _envelope(self._K)[1])
             return ["superlu"]
         return simple if self.supernodal().work <= 40 * self.supernodal().entries else ["rslab"]
 
@@ -107,7 +108,7 @@ class _Libraries:
             return OPTIONAL["qdldl"].Qdldl(self._upper, inertia=self._kind == "indefinite")
         if name in ("rslab", "banded"):
             library = self.supernodal() if name == "rslab" else Banded(self._upper)
-            _require_memory(self._K, library.entries)
+            require_memory(self._K, library.entries)
             return library
         return (SuperLU if name == "superlu" else PivotingSuperLU)(self._upper)
 
@@ -131,7 +132,7 @@ def _envelope(K: Matrix) -> tuple[float, float]:
 
 def estimate(K: Matrix) -> tuple[float, float]:
     """The operations and the bytes of a factorization."""
-    if _is_dense(K):
+    if is_dense(K):
         work, entries = K.shape[0] ** 3 / 3, float(K.shape[0] ** 2)
     else:
         work, entries = _envelope(K)
@@ -141,7 +142,11 @@ def estimate(K: Matrix) -> tuple[float, float]:
     return work, entries * _BYTES_PER_ENTRY
 
 
-def _require_memory(K: Matrix, entries: float) -> None:
+def entries(K: Matrix) -> float:
+    return estimate(K)[1] / _BYTES_PER_ENTRY
+
+
+def require_memory(K: Matrix, entries: float) -> None:
     needed = entries * _BYTES_PER_ENTRY
     if needed > 2**24 and needed > (allowed := K.backend.memory()):
         raise FactorizationError(

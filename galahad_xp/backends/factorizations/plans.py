@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from galahad_xp.backends.protocol import Factors, Matrix
 from galahad_xp.backends.sparse import kept, row_indices
-from galahad_xp.core.types import Array
+from galahad_xp.core.types import Array, Map
 
 
 class Library(Protocol):
@@ -37,6 +37,23 @@ def upper_triangle(K: Matrix) -> Any:
     return sp.csr_array((values, np.insert(upper.indices, starts[missing], every[missing]), indptr), K.shape)
 
 
+def values_in_pattern(old: Any, K: Matrix) -> Any:
+    """The values of K's upper triangle in the places of an earlier one, or None if they do not fit."""
+    new = upper_triangle(K)
+    if old.shape != new.shape:
+        return None
+    if np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices):
+        return new.data
+    # Entries that are zero this time are not stored, so the pattern may have shrunk.
+    known, wanted = (row_indices(M).astype(np.int64) * M.shape[0] + M.indices for M in (old, new))
+    places = np.searchsorted(known, wanted)
+    if not np.array_equal(known[places], wanted):
+        return None
+    values = np.zeros(old.nnz)
+    values[places] = new.data
+    return values
+
+
 class SparsePlan:
     """Forms the values of each matrix where the library works: here, on the host."""
 
@@ -50,20 +67,9 @@ class SparsePlan:
         return self._library.entries
 
     def update(self, K: Matrix) -> bool:
-        old, new = self._upper, upper_triangle(K)
-        if old.shape != new.shape:
-            return False
-        if np.array_equal(old.indptr, new.indptr) and np.array_equal(old.indices, new.indices):
-            self._values = new.data
-            return True
-        # Entries that are zero this time are not stored, so the pattern may have shrunk.
-        known, wanted = (row_indices(M).astype(np.int64) * M.shape[0] + M.indices for M in (old, new))
-        places = np.searchsorted(known, wanted)
-        if not np.array_equal(known[places], wanted):
-            return False
-        self._values = np.zeros(old.nnz)
-        self._values[places] = new.data
-        return True
+        if (values := values_in_pattern(self._upper, K)) is not None:
+            self._values = values
+        return values is not None
 
     def factorize(self, scale: Array, diagonal: Array) -> Factors:
         backend, upper, library = self._backend, self._upper, self._library
@@ -73,7 +79,11 @@ class SparsePlan:
         values *= scale.take(upper.indices)
         values[upper.indptr[:-1]] += backend.to_host(diagonal)[:, 0]
         negatives = library.factorize(values)
-        return Factors(lambda B: backend.asarray(library.solve(backend.to_host(B))), negatives)
+        return Factors(self._solver(), negatives)
+
+    def _solver(self) -> Map:
+        backend, library = self._backend, self._library
+        return lambda B: backend.asarray(library.solve(backend.to_host(B)))
 
 
 class DensePlan:

@@ -36,32 +36,30 @@ class SuperLU:
         self.entries = 0
         tags = sp.csr_array((np.arange(1.0, upper.nnz + 1), upper.indices, upper.indptr), shape=upper.shape)
         self._tags = tags.maximum(tags.T).tocsc()  # 1 + the place of each entry's value
-        self._order: Any = None
-        self._reordered = False
+        self.order: Any = None  # the order that the matrix was put in before it was factorized, if any
+        self.factors: Any = None
 
     def _decompose(self, values: Any, **settings: Any) -> None:
         tags = self._tags
         K = sp.csc_array((values[tags.data.astype(np.intp) - 1], tags.indices, tags.indptr), shape=tags.shape)
-        self._lu = _lu(K, **settings)
-        self.entries = self._lu.nnz
+        self.factors = _lu(K, **settings)
+        self.entries = self.factors.nnz
 
     def factorize(self, values: Any) -> int | None:
-        if self._order is not None and not self._reordered:
-            self._tags, self._reordered = self._tags[self._order][:, self._order].tocsc(), True
+        if self.factors is not None and self.order is None:
+            self.order = np.argsort(self.factors.perm_c)
+            self._tags = self._tags[self.order][:, self.order].tocsc()
             self._tags.sort_indices()
-        ordering = "NATURAL" if self._reordered else "MMD_AT_PLUS_A"
-        self._decompose(values, permc_spec=ordering, **_SYMMETRIC)
-        if not self._reordered:
-            self._order = np.argsort(self._lu.perm_c)
-        if not np.array_equal(self._lu.perm_r, self._lu.perm_c):
+        self._decompose(values, permc_spec="MMD_AT_PLUS_A" if self.order is None else "NATURAL", **_SYMMETRIC)
+        if not np.array_equal(self.factors.perm_r, self.factors.perm_c):
             return None
-        return int(np.sum(self._lu.U.diagonal() < 0))
+        return int(np.sum(self.factors.U.diagonal() < 0))
 
     def solve(self, B: Any) -> Any:
-        if not self._reordered:
-            return self._lu.solve(B)
+        if self.order is None:
+            return self.factors.solve(B)
         X = np.empty(B.shape)
-        X[self._order] = self._lu.solve(B[self._order])
+        X[self.order] = self.factors.solve(B[self.order])
         return X
 
 

@@ -76,16 +76,22 @@ def _by_elimination(A: Any, pivot_tolerance: float) -> Any:
 _KEEP_ORDER = {"SymmetricMode": True, "Equil": False}  # the first stops SuperLU from postordering
 
 
-def lu(A: Any, library: str) -> Callable[[Any, bool], Any]:
-    """A solver for a square matrix or, if its second argument says so, for the transpose."""
+def is_dense(library: str) -> bool:
+    """Whether the library that a caller named is LAPACK, and not SuperLU."""
     name = library.strip().lower()
     if name not in _IS_DENSE:
         known = ", ".join(_IS_DENSE)
         raise InputError(f"unsymmetric solver {library!r} is unknown; these are: {known}", Status.UNKNOWN_SOLVER)
+    return _IS_DENSE[name]
+
+
+def lu(A: Any, library: str) -> Callable[[Any, bool], Any]:
+    """A solver for a square matrix or, if its second argument says so, for the transpose."""
+    dense = is_dense(library)
     try:
         if A.shape[0] == 0:
             return lambda B, transposed: B
-        if _IS_DENSE[name]:
+        if dense:
             factors, pivots, info = scipy.linalg.lapack.dgetrf(A.toarray())
             if info:
                 raise RuntimeError("a pivot is zero")

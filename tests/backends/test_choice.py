@@ -1,0 +1,80 @@
+"""Which back end a call runs on, and where its answers go."""
+
+import subprocess
+import sys
+
+import array_api_strict
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import galahad_xp as gx
+from galahad_xp import __main__ as command
+from support.backends import Strict, has_gpu
+from support.cuda.arrays import TRAFFIC
+from support.problems import fit
+
+
+def test_host_arguments_follow_the_others_to_their_device(on):
+    A, b = fit(sparse=True)
+    result = gx.blls.solve(A, on.put(b), np.zeros(12), [1] * 12)
+    assert on.get(result.x) == pytest.approx(gx.blls.solve(A, b, 0, 1).x)
+
+
+def test_two_devices_are_refused(double):
+    A, b = fit()
+    with pytest.raises(gx.InputError, match="A and b belong to different"):
+        gx.blls.solve(double.put(A), Strict().put(b))
+
+
+def test_host_input_can_visit_cupy(double, monkeypatch):
+    A, b = fit(sparse=True)
+    expected = gx.blls.solve(A, b, 0).x
+    assert not TRAFFIC
+    assert gx.blls.solve(A, b, 0, backend="cupy").x == pytest.approx(expected) and TRAFFIC["uploads"]
+    TRAFFIC.clear()
+    monkeypatch.setenv("GALAHAD_XP_BACKEND", "cupy")
+    assert gx.blls.solve(A, b, 0).x == pytest.approx(expected) and TRAFFIC["uploads"]
+
+
+def test_device_input_can_visit_the_host(on):
+    A, b = fit(sparse=True)
+    assert on.blls(A, b, 0, backend="numpy").x == pytest.approx(gx.blls.solve(A, b, 0).x)
+
+
+@pytest.mark.parametrize("name", ["no_float64", "no_x64"])
+def test_a_device_without_doubles_has_the_work_done_on_the_host(name):
+    device, (A, b) = array_api_strict.Device(name), (array.astype(np.float32) for array in fit())
+    result = gx.blls.solve(array_api_strict.asarray(A, device=device), array_api_strict.asarray(b, device=device), 0)
+    assert result.x.device == result.x_stat.device == device and result.obj == gx.blls.solve(A, b, 0).obj
+
+
+@pytest.mark.skipif(has_gpu(), reason="there is a GPU")
+def test_asking_for_a_missing_back_end_says_what_to_do():
+    with pytest.raises(gx.InputError, match=r"install galahad-xp\[cuda12\]|needs an NVIDIA GPU"):
+        gx.blls.solve(*fit(), backend="cupy")
+    with pytest.raises(gx.InputError, match="'numpy' or 'cupy'"):
+        gx.blls.solve(*fit(), backend="cuda")
+
+
+def test_importing_is_silent_and_loads_no_extra():
+    heavy = {"cupy", "torch", "sklearn", "dask", "matplotlib", "pandas", "tqdm", "highspy", "scipy.optimize"}
+    script = f"import sys, galahad_xp; sys.exit(sorted({heavy} & sys.modules.keys()) or 0)"
+    run = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True, text=True)
+    assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
+
+
+def test_the_self_check_passes_on_every_back_end(double, capsys):
+    assert command.main() == 0
+    assert ("cudss" in capsys.readouterr().out) == double.with_cudss
+
+
+def test_the_self_check_fails_on_a_wrong_answer(monkeypatch, capsys):
+    solve = gx.wcp.solve
+    monkeypatch.setattr(gx.wcp, "solve", lambda A, *bounds, **options: solve(A, -1, 1, 0, 3, **options))
+    assert command.main() == 1 and "WRONG" in capsys.readouterr().out
+
+
+def test_a_sparse_vector_on_the_device(double):
+    A, b = fit()
+    assert double.blls(A, sp.csr_array(b[:, None]), 0).x[:, 0] == pytest.approx(gx.blls.solve(A, b, 0).x)
