@@ -1,5 +1,8 @@
 """GALAHAD's BLLS, SLLSB, SBLS and WCP, written once against the Python array API."""
 
+import importlib as _importlib
+from typing import Any as _Any
+
 from galahad_xp import blls, sbls, sllsb, wcp
 from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.status import Status
@@ -7,3 +10,10 @@ from galahad_xp.linalg.schemes import matrix
 
 __version__ = "0.1.0"
 __all__ = ["FactorizationError", "InputError", "Status", "blls", "matrix", "sbls", "sllsb", "wcp"]
+
+
+def __getattr__(name: str) -> _Any:
+    """The optional parts are imported on first use."""
+    if name in ("compat", "dask", "estimators", "plot"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from galahad_xp.core.options import option
+from galahad_xp import sbls
+from galahad_xp.core.options import defaults, option
 from galahad_xp.lsq.options import GradientOptions
 
 
@@ -24,3 +25,7 @@ class Control(GradientOptions):
     """The accuracy asked of complementarity. It holds exactly, so any value is met."""
     symmetric_linear_solver: str = option("auto", "symmetric-linear-equation-solver")
     """The library that factorizes."""
+    sbls_control: sbls.Control = option(defaults(sbls.Control))
+    """SBLS's options, as a `Control` or a dict. The two that name a symmetric library count here."""
+    sif_file_name: str = option("BLLSPROB.SIF", "sif-file-name")
+    """Where `generate_sif_file` writes."""

@@ -7,7 +7,7 @@ from galahad_xp.backends.arguments import Caller, identify
 from galahad_xp.blls.control import Control
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
-from galahad_xp.core.options import chosen_method
+from galahad_xp.core.options import chosen_method, flattened
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
 from galahad_xp.linalg import checks
 from galahad_xp.linalg.matrices import as_matrix
@@ -15,6 +15,8 @@ from galahad_xp.linalg.operator import foreign_map, is_operator
 from galahad_xp.linalg.wrappers import require_same_labels, unwrapped_bounds
 from galahad_xp.lsq.box import Box
 from galahad_xp.lsq.fit import Fit, FitResult
+
+_FROM_SBLS = dict.fromkeys(["symmetric_linear_solver", "definite_linear_solver"], "symmetric_linear_solver")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -102,7 +104,7 @@ def solve(
     >>> gx.blls.solve(A, [0, 2, 1, 2], x_l=-1, x_u=[9, 1, 2]).x.round(6)
     array([0.5, 1. , 1.5])
     """
-    control = Control.merge(control, options)
+    control = flattened(Control.merge(control, options), "sbls_control", _FROM_SBLS)
     monitor, method = Monitor(control, callback), chosen_method(control, options)
     x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
     others = {"x_l": x_l, "x_u": x_u, "x_s": x_s, "x0": x0, "x_stat": x_stat, "M": M}
@@ -116,7 +118,7 @@ def solve(
         x = _starting_point(fit, box, x0, x_stat, control)
         precondition = _preconditioner(caller, monitor, M, fit.n, control, method)
 
-        problem = fit.problem(box)
+        problem = fit.problem(box, control)
         if control.stop_d is not None:
             problem = replace(problem, stop_d=caller.backend.full(fit.count, control.stop_d))
         strategy = fit.strategy(problem, control, control.symmetric_linear_solver, precondition, x is None)

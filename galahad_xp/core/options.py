@@ -16,6 +16,7 @@ from galahad_xp.core import specfile
 from galahad_xp.core.errors import InputError
 
 _T = TypeVar("_T")
+_O = TypeVar("_O", bound="Options")
 
 
 def _once_per_class(function: Callable[[type], _T]) -> Callable[[type], _T]:
@@ -127,21 +128,9 @@ class Options:
 
         An unknown keyword gives a warning and a bad value an `InputError`, each with its line number.
         """
-        return cls.merge(base, {})._updated(specfile.read(path))
-
-    def _updated(self, blocks: Mapping[str, list[specfile.Command]]) -> Self:
-        specs, values = declared(type(self)), {}
-        names = {keyword: name for name, spec in specs.items() for keyword in spec.rule.keywords}
-        for command in blocks.get(self._package, []):
-            if (name := names.get(command.keyword)) is None:
-                warnings.warn(f"{command.place}: unknown keyword {command.keyword!r}", stacklevel=3)
-                continue
-            try:
-                values[name] = _converted(name, specfile.parse(command.value, specs[name].kind), specs[name])
-            except InputError as error:
-                raise InputError(f"{command.place}: {error}") from None
-        nested = {name: value._updated(blocks) for name, value in self._nested().items()}
-        return replace(self, **values, **nested)
+        base, values = cls.merge(base, {}), read_options(cls, path)
+        nested = {name: replace(record, **values[name]) for name, record in base._nested().items()}
+        return replace(base, **values | nested)
 
     def to_specfile(self, path: str | os.PathLike[str]) -> None:
         """Write the options that differ from their defaults as a specfile."""
@@ -157,6 +146,27 @@ class Options:
         return {name: value for name, value in vars(self).items() if isinstance(value, Options)}
 
 
+def read_options(cls: type[Options], path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The options that a specfile sets, with a dict for each nested record."""
+    blocks = specfile.read(path)
+
+    def read(kind: type[Options]) -> dict[str, Any]:
+        specs = declared(kind)
+        names = {keyword: name for name, spec in specs.items() for keyword in spec.rule.keywords}
+        values = {name: read(spec.kind) for name, spec in specs.items() if issubclass(spec.kind, Options)}
+        for command in blocks.get(kind._package, []):
+            if (name := names.get(command.keyword)) is None:
+                warnings.warn(f"{command.place}: unknown keyword {command.keyword!r}", stacklevel=4)
+                continue
+            try:
+                values[name] = _converted(name, specfile.parse(command.value, specs[name].kind), specs[name])
+            except InputError as error:
+                raise InputError(f"{command.place}: {error}") from None
+        return values
+
+    return read(cls)
+
+
 @_once_per_class
 def defaults(cls: type) -> Any:
     """The record with nothing set. It is frozen, so one serves every call."""
@@ -167,6 +177,20 @@ def changed(control: Options) -> dict[str, Any]:
     """The options that differ from their defaults."""
     specs = declared(type(control))
     return {name: value for name, value in vars(control).items() if value != specs[name].default}
+
+
+def flattened(control: _O, nested: str, counterparts: Mapping[str, str]) -> _O:
+    """The control with a nested record's options moved to their counterparts, unless those are set already."""
+    record = getattr(control, nested)
+    if record is defaults(type(record)):
+        return control
+    own, moved = changed(control), dict[str, Any]()
+    for name, value in changed(record).items():
+        if name not in counterparts:
+            warnings.warn(f"option {nested}.{name} has no effect in {control._package}", stacklevel=3)
+        elif counterparts[name] not in own:
+            moved.setdefault(counterparts[name], value)
+    return replace(control, **moved)
 
 
 def chosen_method(control: Any, keywords: Mapping[str, Any]) -> str:

@@ -66,12 +66,13 @@ class Operator:
             raise InputError(f"the operator {name} needs a 2-D shape, matvec and rmatvec")
         self.backend, self.precision = caller.backend, precision(operator)
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
+        self._given = (caller, monitor, operator, name) if hasattr(operator, "on_face") else None
         self._forward = foreign_map(caller, monitor, operator, name, self.shape[0], "mat")
         self._backward = foreign_map(caller, monitor, operator, f"{name}'", self.shape[1], "rmat")
 
     def _like(self, forward: Map, backward: Map, shape: tuple[int, int]) -> "Operator":
         other = copy.copy(self)
-        other._forward, other._backward, other.shape = forward, backward, shape
+        other._forward, other._backward, other.shape, other._given = forward, backward, shape, None
         return other
 
     @property
@@ -80,6 +81,13 @@ class Operator:
 
     def __matmul__(self, V: Array) -> Array:
         return self._forward(V)
+
+    def on_face(self, free: Array) -> "Operator":
+        """The operator for products in which only these columns matter, if the caller's has a cheaper one."""
+        if self._given is None or free.shape[1] > 1:
+            return self
+        caller, monitor, operator, name = self._given
+        return Operator(caller, monitor, operator.on_face(caller.give(free[:, 0])), name)
 
     def scaled(self, rows: Array) -> "Operator":
         return self._like(lambda V: rows * self._forward(V), lambda V: self._backward(rows * V), self.shape)

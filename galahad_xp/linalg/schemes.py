@@ -82,9 +82,7 @@ def matrix(
     >>> gx.matrix("coordinate", (2, 3), [1.0, 2.0], row=[0, 1], col=[2, 0])
     StoredMatrix(scheme='coordinate', shape=(2, 3))
     """
-    name = _SYNONYMS.get(name := str(scheme).strip().lower(), name)
-    if name not in _ARRAYS:
-        raise InputError(f"unknown storage scheme {scheme!r}; these are known: {', '.join(_ARRAYS)}")
+    name = _canonical(scheme)
     sizes = shape if isinstance(shape, tuple | list) else ()
     if len(sizes) != 2 or not all(isinstance(size, numbers.Integral) and int(size) >= 0 for size in sizes):
         raise InputError(f"shape must be two integers, neither negative, not {shape!r}")
@@ -104,6 +102,18 @@ def matrix(
     else:
         entries = _diagonal(backend, name, values, m, n)
     return StoredMatrix(name, (m, n), entries, packed, val)
+
+
+def _canonical(scheme: str) -> str:
+    name = _SYNONYMS.get(name := str(scheme).strip().lower(), name)
+    if name not in _ARRAYS:
+        raise InputError(f"unknown storage scheme {scheme!r}; these are known: {', '.join(_ARRAYS)}")
+    return name
+
+
+def arrays_of(scheme: str) -> set[str]:
+    """The names of the arrays that a scheme takes."""
+    return _ARRAYS[_canonical(scheme)]
 
 
 def _require_length(array: Array, name: str, length: int) -> None:

@@ -3,6 +3,7 @@
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.krylov import may_look, norms, quotient
+from galahad_xp.linalg.operator import Operator
 from galahad_xp.lsq.options import GradientOptions
 from galahad_xp.lsq.problem import Point, Problem
 
@@ -22,6 +23,8 @@ def face_step(
     backend, xp, region = problem.backend, problem.backend.xp, problem.region
     weights = problem.weights * xp.astype(point.free, xp.float64)
     damping = problem.sigma + options.stabilisation_weight
+    blinkered = isinstance(problem.A, Operator) and options.stop_cg_relative is not None  # z off the face is not read
+    A = problem.A.on_face(point.free) if blinkered else problem.A
     r, z, d = point.r, point.z, xp.zeros_like(point.x)
     pull = _pull(problem, point)
     p, rho = d, xp.zeros_like(point.f)
@@ -42,12 +45,12 @@ def face_step(
         descent = scaled if precondition is None else precondition(z)
         rho, earlier = error if precondition is None else backend.dot(z, descent), rho
         p = quotient(backend, rho, earlier) * p - descent
-        image = problem.A @ p
+        image = A @ p
         curvature = backend.dot(image, image) + damping * backend.dot(p, p) if damping else backend.dot(image, image)
         running = running & (rho > 0) & (curvature > 0)
         alpha = xp.where(running, rho / curvature, 0.0)
         d, r = d + alpha * p, r + alpha * image
-        g = problem.A.T @ r
+        g = A.T @ r
         z = region.reduce(g + (pull + damping * d) if damping else g, weights)
     return d, limit
 

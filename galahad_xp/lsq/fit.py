@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+from galahad_xp.backends import sif
 from galahad_xp.backends.arguments import Caller
 from galahad_xp.backends.dense import DenseMatrix
 from galahad_xp.core.errors import InputError
@@ -76,10 +77,15 @@ class Fit:
         if self._w is not None:
             checks.reject(backend, self._w[:, 0] < 0, self._w[:, 0], "w", "at least 0")
 
-    def problem(self, region: Region) -> Problem:
+    def problem(self, region: Region, control: FitOptions) -> Problem:
         backend, xp, A, b, sigma = self.caller.backend, self.caller.backend.xp, self._A, self._b, self._sigma
         if self._w is not None:
             A, b = A.scaled(rows=xp.sqrt(self._w)), xp.sqrt(self._w) * b
+        if control.generate_sif_file:
+            if isinstance(A, Operator) or self.count > 1:
+                raise InputError("option generate_sif_file needs A as a matrix, and a single b")
+            E = region.cohorts.matrix if region.cohorts else None
+            sif.write(control.sif_file_name, A, b, sigma, self._x_s, (region.lower, region.upper), E)
         diagonal, b_norm = A.column_squares() + sigma, data_norm(backend, b, sigma, self._x_s)
         least, largest, b_largest = backend.read(xp.min(diagonal), xp.max(diagonal), xp.max(b_norm))
         if largest > _LARGEST**2 or b_largest > _LARGEST:
@@ -90,19 +96,7 @@ class Fit:
         tolerance = default_tolerance(self.n, sigma, largest, precision)
         x_s, offset = self._x_s if sigma else None, xp.zeros_like(b_norm)
         problem = Problem(
-            backend,
-            A,
-            sigma,
-            x_s,
-            region,
-            diagonal,
-            1 / diagonal,
-            precision,
-            tolerance,
-            b,
-            b_norm,
-            offset,
-            None,
+            backend, A, sigma, x_s, region, diagonal, 1 / diagonal, precision, tolerance, b, b_norm, offset
         )
         # Many columns on a tall dense A pay for a QR factorization, after which each has only n rows.
         self._reduced = isinstance(A, DenseMatrix) and self.count >= self.n / 2 + 4 and A.shape[0] >= 2 * self.n

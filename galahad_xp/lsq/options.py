@@ -16,6 +16,12 @@ class FitOptions(IterationOptions):
 
     method: str = option("auto", "method", choices=("auto", "projected_gradient", "active_set", "interior"))
     """Which method runs. Setting an option that belongs to a method also selects it."""
+    generate_sif_file: bool = option(False, "generate-sif-file")
+    """Write the problem to `sif_file_name` before solving it, in the part of SIF that is also QPS."""
+    sif_file_name: str = option("SLLSBPROB.SIF", "sif-file-name")
+    """Where `generate_sif_file` writes."""
+    sif_file_device: int = option(52, "sif-file-device", inert="Python opens files by name")
+    """No effect."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

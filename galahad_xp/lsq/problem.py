@@ -39,7 +39,7 @@ class Problem:
     b: Array
     b_norm: Array
     offset: Array
-    stop_d: Array | None  # the caller's bound on the slope, which replaces the test above
+    stop_d: Array | None = None  # the caller's bound on the slope, which replaces the test above
 
     @property
     def count(self) -> int:

@@ -6,6 +6,8 @@ from galahad_xp.core.options import option
 from galahad_xp.lsq.options import InteriorOptions
 
 _NO_BOUNDS = "the only bounds of a simplex are zero"
+_BOUNDED = "a sum of squares is never unbounded"
+_NO_QPLIB = "no QPLIB file is written"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -34,4 +36,20 @@ class Control(InteriorOptions):
     reduced_pounce_system: bool = option(
         True, "solve-reduced-pounce-system", inert="a pounce uses the form that suits the matrix"
     )
+    """No effect."""
+    getdua: bool = option(False, "get-advanced-dual-variables", inert="the dual variables always follow from x0")
+    """No effect."""
+    treat_separable_as_general: bool = option(False, "treat-separable-as-general", inert=_NO_BOUNDS)
+    """No effect."""
+    obj_unbounded: float = option(-1e32, "minimum-objective-before-unbounded", inert=_BOUNDED)
+    """No effect."""
+    potential_unbounded: float = option(-10.0, "minimum-potential-before-unbounded", inert=_BOUNDED)
+    """No effect."""
+    array_syntax_worse_than_do_loop: bool = option(False, "array-syntax-worse-than-do-loop", inert="it is for Fortran")
+    """No effect."""
+    generate_qplib_file: bool = option(False, "generate-qplib-file", choices=(False,))
+    """Must stay off; `generate_sif_file` writes the problem."""
+    qplib_file_name: str = option("SLLSBPROB.qplib", "qplib-file-name", inert=_NO_QPLIB)
+    """No effect."""
+    qplib_file_device: int = option(53, "qplib-file-device", inert=_NO_QPLIB)
     """No effect."""

@@ -114,7 +114,7 @@ def solve(
         region = _region(caller.backend, cohort, fit.n)
         x = checks.vector(caller.backend, x0, "x0", fit.n, fit.count)
 
-        problem = fit.problem(region)
+        problem = fit.problem(region, control)
         point, left = fit.start(problem, x), None
         problem = _with_dual_tolerance(problem, point, control)
         strategy = fit.strategy(problem, control, control.symmetric_linear_solver, None, x is None)

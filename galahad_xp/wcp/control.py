@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from galahad_xp.core.options import IterationOptions, option
+from galahad_xp import sbls
+from galahad_xp.core.options import IterationOptions, defaults, option
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -74,6 +75,8 @@ class Control(IterationOptions):
     """The most refinement steps in a solve."""
     symmetric_linear_solver: str = option("auto", "symmetric-linear-equation-solver")
     """The library that factorizes the Newton equations."""
+    sbls_control: sbls.Control = option(defaults(sbls.Control))
+    """SBLS's options, as a `Control` or a dict. Those that stand for the last four count here."""
     alpha_scale: float = option(0.01, "alpha-scaling-tolerance", inert="the search for dependent rows equilibrates A")
     """No effect."""
     pivot_tol: float = option(-1.0, "pivot-tolerance-used", inert="pivots are regularized, not chosen by size")

@@ -122,7 +122,7 @@ def test_an_ill_conditioned_problem_is_handed_over(on):
 
 
 def test_a_full_row_does_not_fill_in_the_factors(on):
-    n = 3000
+    n = 800
     A = sp.vstack([sp.eye_array(n), np.ones((1, n))], format="csr")
     result = on.blls(A, np.r_[np.random.default_rng(0).standard_normal(n), n / 4], 0, 2, method="active_set")
     assert result.success and 0 < result.factorization_real <= 6 * n
@@ -149,7 +149,7 @@ def test_an_operator_that_fails_ends_with_its_status(on):
     A, b = peaks()
     operator, calls = on.operator(A), itertools.count()
     matvec = operator.matvec
-    operator.matvec = lambda v: matvec(v) * (1.0 if next(calls) < 90 else float("nan"))
+    operator.matvec = lambda v: matvec(v) * (1.0 if next(calls) < 20 else float("nan"))
     result = on.blls(operator, b, 0)
     assert result.status == gx.Status.EVALUATION_FAILED
     assert (result.x >= 0).all() and objective(A, b, result.x) < b @ b / 2

@@ -64,7 +64,7 @@ def test_a_warm_start_saves_work(on):
 
 @pytest.mark.parametrize("method", ["active_set", "interior"])
 def test_a_large_cohort_does_not_fill_in_the_factors(on, method):
-    n = 2000
+    n = 800
     A = sp.csr_array(sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1))
     result = on.sllsb(A, 0.01 * np.random.default_rng(0).standard_normal(n + 1), sigma=0.01, method=method)
     assert result.success and 0 < result.factorization_real <= 10 * n

@@ -90,11 +90,11 @@ def test_max_col_turns_the_schur_complement_down(on):
 @pytest.mark.parametrize("by_transpose", [True, False])
 @pytest.mark.parametrize("library", ["superlu", "dense"])
 def test_a_basis_is_found_where_the_large_entries_cancel(on, by_transpose, library):
-    A = np.array([[1.0, 1, 0.01, 0], [1, 1, 0, 0.01]])
+    A = np.array([[2.0, -1, -2, -1, 0], [2, 0, -2, -1, 1], [2, 1, 2, -2, 2]])
     factors = on.factorize(
-        np.eye(4), A, preconditioner=-1, find_basis_by_transpose=by_transpose, unsymmetric_linear_solver=library
+        np.eye(5), A, preconditioner=-1, find_basis_by_transpose=by_transpose, unsymmetric_linear_solver=library
     )
-    assert np.linalg.matrix_rank(A[:, on.get(factors.basis)]) == 2
+    assert np.linalg.matrix_rank(A[:, on.get(factors.basis)]) == 3
 
 
 @pytest.mark.parametrize("with_c", [False, True], ids=["C=0", "C"])

@@ -142,7 +142,9 @@ def test_read_mps(tmp_path, packing):
     assert_centred(gx.wcp.solve(**p), **p)
 
 
-@pytest.mark.parametrize("content", [b"nothing of the kind", gzip.compress(MPS.encode())[:40]])
+@pytest.mark.parametrize(
+    "content", [b"nothing of the kind", gzip.compress(MPS.encode())[:40]], ids=["text", "cut short"]
+)
 def test_a_bad_mps_file_is_refused(tmp_path, content):
     (tmp_path / "problem.mps").write_bytes(content)
     with pytest.raises(gx.InputError, match="problem"):

@@ -1,0 +1,78 @@
+"""A least-squares problem as a file in the part of SIF that is also QPS, the quadratic form of MPS."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from galahad_xp.backends.protocol import Matrix
+from galahad_xp.core.types import Array
+
+
+def write(
+    path: str, A: Matrix, b: Array, sigma: float, x_s: Array | None, bounds: tuple[Array, Array], E: Matrix | None
+) -> None:
+    """Minimize |r|^2 / 2 + sigma |x - x_s|^2 / 2 with A x - r = b and E x = 1, which keeps A as sparse as it is."""
+    (o, n), to_host = A.shape, A.backend.to_host
+    x_s = np.zeros(n) if x_s is None else to_host(x_s)[:, 0]
+    constraints = A.host() if E is None else sp.vstack([A.host(), E.host()])
+    m = constraints.shape[0]
+    rows, columns = (
+        [f"C{i + 1}" for i in range(m)] + ["OBJ"],
+        [f"X{j + 1}" for j in range(n)] + [f"R{i + 1}" for i in range(o)],
+    )
+    entries = sp.block_array(
+        [[constraints, -sp.eye_array(m, o)], [sp.csr_array(-sigma * x_s[None, :]), None]], format="csc"
+    )
+    rhs = np.r_[to_host(b)[:, 0], np.ones(m - o), -sigma / 2 * x_s @ x_s]  # the last is minus the objective's constant
+    lower, upper = (
+        np.r_[to_host(bound)[:, 0], np.full(o, sign * np.inf)] for bound, sign in zip(bounds, (-1, 1), strict=True)
+    )
+    diagonal = np.r_[np.full(n, sigma), np.ones(o)]
+    lines = [
+        "NAME          LSQ",
+        "ROWS",
+        *(f" {'N' if name == 'OBJ' else 'E'}  {name}" for name in rows),
+        "COLUMNS",
+        *_columns(entries, rows, columns),
+        "RHS",
+        *(_line("", "RHS", name, value) for name, value in zip(rows, rhs, strict=True) if value),
+        "BOUNDS",
+        *(line for bound in zip(columns, lower, upper, strict=True) for line in _bounds(*bound)),
+        "QUADOBJ",
+        *(_line("", name, name, value) for name, value in zip(columns, diagonal, strict=True) if value),
+        "ENDATA\n",
+    ]
+    Path(path).write_text("\n".join(lines))
+
+
+def _columns(entries: Any, rows: list[str], columns: list[str]) -> Iterator[str]:
+    for name, begin, end in zip(columns, entries.indptr[:-1], entries.indptr[1:], strict=True):
+        if begin == end:  # a variable exists only if it is named here
+            yield _line("", name, "OBJ", 0.0)
+        yield from (
+            _line("", name, rows[i], value)
+            for i, value in zip(entries.indices[begin:end], entries.data[begin:end], strict=True)
+        )
+
+
+def _bounds(name: str, lower: float, upper: float) -> Iterator[str]:
+    if lower == -np.inf:
+        yield _line("FR" if upper == np.inf else "MI", "BOUND", name, None)
+    else:
+        yield _line("LO", "BOUND", name, lower)
+    if upper < np.inf:
+        yield _line("UP", "BOUND", name, upper)
+
+
+def _line(code: str, first: str, second: str, value: float | None) -> str:
+    return f" {code:2} {first:10}{second:10}{'' if value is None else _number(value)}".rstrip()
+
+
+def _number(value: float) -> str:
+    """As many digits as fit SIF's field of 12 characters."""
+    texts = (re.sub(r"(?<!\d)0(?=\.)|(?<=e)\+0?|(?<=e-)0", "", f"{value:.{digits}g}") for digits in range(12, 0, -1))
+    return next(text for text in texts if len(text) <= 12)
