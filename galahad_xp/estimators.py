@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -83,8 +84,8 @@ class _Regression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for _ in range(3):
             result = self._solve(A, shifted, extra, sigma=slight, w=w, x0=result.x)
             shifted = shifted + b - A @ result.x
-        last = self._solve(A, b, extra, w=w, x0=np.where(perfect, result.x, first.x))
-        return last if last.success else first
+        perfect &= weights @ (A @ result.x - b) ** 2 <= 1e-20 * (weights @ b**2)
+        return replace(first, x=np.where(perfect, result.x, first.x))
 
     def _by_feature(self) -> dict[str, Any]:
         """The parameters that may be labelled by the columns of X."""

@@ -36,6 +36,8 @@ class Caller:
     def give(self, array: Array) -> Array:
         """An array as the caller expects it."""
         source, home = self.backend.xp, self.home
+        if self.backend is home and not self.single:
+            return array
         if array.dtype == source.float64:
             name = "float32" if self.single else "float64"
         else:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from galahad_xp.backends import lean_numpy
 from galahad_xp.backends.array_api import ArrayApiBackend, to_numpy
 from galahad_xp.backends.factorizations import lapack
 from galahad_xp.backends.protocol import Factors
@@ -16,20 +17,25 @@ class ScipyBackend(ArrayApiBackend):
     name = "numpy"
 
     def __init__(self) -> None:
-        super().__init__(np, "cpu")
+        super().__init__(lean_numpy, "cpu")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ScipyBackend, ()
 
     def owns(self, values: ArrayLike) -> bool:
         return isinstance(values, np.ndarray)
 
     def asarray(self, values: ArrayLike, dtype: Any = None) -> Array:
-        array = np.asarray(to_numpy(values), float if dtype is None else dtype)
+        array = np.asarray(
+            values if type(values) is np.ndarray else to_numpy(values), float if dtype is None else dtype
+        )
         return array if array.flags.forc else array.copy()  # BLAS needs unit strides
 
     def read(self, *scalars: Array) -> list[float]:
         return [float(scalar) for scalar in scalars]
 
     def dot(self, U: Array, V: Array) -> Array:
-        return np.einsum("ij,ij->j", U, V)
+        return np.vecdot(U.T, V.T) if U.size < 1000 else np.einsum("ij,ij->j", U, V)
 
     def take(self, V: Array, rows: Array) -> Array:
         # np.take would first copy all of a transposed array.
@@ -47,7 +53,8 @@ class ScipyBackend(ArrayApiBackend):
 
     def all_finite(self, array: Array) -> bool:
         flat = array.ravel(order="K")
-        return bool(np.isfinite(flat @ flat) or np.isfinite(flat).all())  # BLAS makes the usual case quick
+        # BLAS makes a large matrix quick, but is not worth waking its threads for a vector.
+        return bool((flat.size > 500_000 and np.isfinite(flat @ flat)) or np.isfinite(flat).all())
 
     def sparse_product(self, host: Any) -> Map:
         return host.__matmul__

@@ -82,7 +82,7 @@ class SparseMatrix:
         return self._with_values(values)
 
     def take(self, rows: Array | None = None, columns: Array | None = None) -> Matrix:
-        stored = self._stored if rows is None else self._stored[self._flat(rows), :]
+        stored = self.T.host().T if rows is None else self.host()[self._flat(rows), :]  # whole slices are quickest
         return self._like(stored if columns is None else stored[:, self._flat(columns)])
 
     def band(self, below: int, above: int) -> Matrix:

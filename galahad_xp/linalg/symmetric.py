@@ -25,6 +25,7 @@ class SymmetricSystem:
         with self._ledger.timing("analyse"):
             self._plans = self._K.backend.plans(self._K, self._kind, self._library)
             self._plan: Plan = next(self._plans)
+        self._checked = False
 
     def update(self, K: Matrix, kind: Kind) -> None:
         """Take a new matrix, keeping the symbolic work if its pattern allows."""
@@ -37,7 +38,8 @@ class SymmetricSystem:
         self._arguments = scale, diagonal, shift
         if shift is not None:
             diagonal = diagonal + (1e-4 * shift if self._plan.pivots else shift)
-        self._diagonal, self._checked = diagonal, False
+        # Cholesky's method is stable, so one check shows that its library works.
+        self._diagonal, self._checked = diagonal, self._checked and self._kind == "definite"
         try:
             with self._ledger.timing("factorize"):
                 self._factors = self._plan.factorize(scale, diagonal)
@@ -52,7 +54,7 @@ class SymmetricSystem:
             plan = next(self._plans, None)
         if plan is None:
             return False
-        self._plan = plan
+        self._plan, self._checked = plan, False
         plan.update(self._K)
         self.factorize(*self._arguments)
         return True

@@ -134,9 +134,9 @@ class Driver:
 
     def observe(self, name: str, problem: Problem, figures: dict[str, Any], x: Callable[[], Array]) -> None:
         """Tell the monitor. A batch shows the largest figure among the columns that are running."""
-        xp = problem.backend.xp
-        arrays = {key: value for key, value in figures.items() if hasattr(value, "shape")}
-        values = problem.backend.read(*(V[0] if problem.count == 1 else xp.max(V) for V in arrays.values()))
+        xp, alone = problem.backend.xp, problem.count == 1
+        arrays = {key: value for key, value in figures.items() if not isinstance(value, int)}
+        values = problem.backend.read(*[V[0] if alone else xp.max(V) for V in arrays.values()])
         for (key, array), value in zip(arrays.items(), values, strict=True):
             figures[key] = value if array.dtype == xp.float64 else int(value)
         if self._batch:

@@ -61,8 +61,8 @@ class Interior:
         at = starting_point(problem, self._sides, point, self._options)
         mu, zero, none = xp.mean(at.s * at.z, axis=0), backend.full(problem.count, 0), at.s < 0
         step = Step(xp.full_like(mu, 0.5), xp.ones_like(mu), mu, xp.full_like(mu, math.inf), zero)
-        iterate = self._iterate(problem, at)
-        return State(iterate, step, mu, none, ~none, mu < 0, at.x, origin(problem, point), step.merit, zero, 0)
+        start = origin(problem, point)
+        return State(self._iterate(problem, at, start), step, mu, none, ~none, mu < 0, at.x, start, step.merit, zero, 0)
 
     def step(self, problem: Problem, state: State) -> State:
         xp, sides, options = problem.backend.xp, self._sides, self._options
@@ -76,7 +76,7 @@ class Interior:
         good = step.merit < options.reduce_infeas * state.record
         earlier, active = state.active, self._predicted_active(at, new)
         state = state._replace(
-            iterate=self._iterate(problem, new),
+            iterate=self._iterate(problem, new, state.zero),
             step=step,
             active=active,
             record=xp.where(good, step.merit, state.record),
@@ -86,9 +86,13 @@ class Interior:
         self._monitor.tally["nbacts"] += int(xp.max(step.backtracks))
         return self._pounce(problem, state, earlier)
 
-    def _iterate(self, problem: Problem, at: Term) -> Iterate:
+    def _iterate(self, problem: Problem, at: Term, zero: Origin) -> Iterate:
         xp, sides, region = problem.backend.xp, self._sides, problem.region
-        _, g, f = problem.evaluate(at.x)
+        if self._crossover and self._system.compact:  # what follows makes up for the digits that this loses
+            g = zero.g + self._system.hessian(at.x)
+            f = xp.maximum(zero.f + problem.backend.dot(g + zero.g, at.x) / 2, EPS * zero.f)
+        else:
+            _, g, f = problem.evaluate(at.x)
         dual = xp.where(self._movable, g - sides.spread(at.z), 0.0)
         if region.cohorts is None:
             return Iterate(at, f, dual, None)

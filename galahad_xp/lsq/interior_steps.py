@@ -10,7 +10,7 @@ from galahad_xp.lsq.options import InteriorOptions
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.series import Polynomial, Term, horner
 
-# The shares of the residual that a step may try to remove. Bisection picks one in four trials.
+# The shares of the residual that a step may try to remove.
 _PROGRESS = (0, 1e-4, 0.003, 0.03, 0.1, 0.2, 0.3, 0.42, 0.54, 0.66, 0.76, 0.85, 0.92, 0.97, 0.995, 0.9999)
 _ROOM = 0.02  # a slack keeps at least this much of the share of the residual that a step leaves
 
@@ -86,20 +86,20 @@ def _longest_step(
     floor = xp.minimum(xp.min(at.s * at.z, axis=0) / (2 * last.mu), xp.full_like(last.mu, options.gamma_c))
     merit_now = last.mu / first_mu + options.tau * last.residual
     index = backtracks = xp.zeros_like(last.backtracks)
-    for stride in (8, 4, 2, 1):
-        alpha = xp.take(grid, index + stride)
-        s, left = horner(slacks, alpha), horner(theta, alpha)
-        products = s * horner(duals, alpha)
-        mu, residual = xp.mean(products, axis=0), left * last.residual
+    # Small arrays cost by the call, so they try the whole grid at once, and large ones bisect it.
+    for stride, count in [(1, 15)] if at.s.shape[0] * at.s.shape[1] <= 2000 else [(8, 1), (4, 1), (2, 1), (1, 1)]:
+        trials = index + stride * (1 + backend.arange(count)[:, None])
+        alpha = backend.take(grid, trials)
+        s, left = horner(slacks, alpha[:, None, :]), horner(theta, alpha)
+        products = s * horner(duals, alpha[:, None, :])
+        mu, residual = xp.sum(products, axis=1) / s.shape[1], left * last.residual
         # Stopping short of the boundary leaves the next step room.
-        inside = (xp.min(s / at.s, axis=0) > _ROOM * left) & (xp.min(products, axis=0) > floor * mu)
+        inside = (xp.min(s / at.s, axis=1) > _ROOM * left) & (xp.min(products, axis=1) > floor * mu)
         balanced = mu / first_mu >= options.gamma_f * residual
         rising = (options.muzero > last.mu) & (mu <= options.muzero)
         accepted = inside & (mu > 0) & balanced & (rising | (mu / first_mu + options.tau * residual < merit_now))
-        index, backtracks = (
-            xp.where(accepted, index + stride, index),
-            xp.where(accepted, backtracks, backtracks + 1),
-        )
+        index = xp.max(xp.where(accepted, trials, index), axis=0)
+        backtracks = backtracks + xp.count_nonzero(trials > index, axis=0)
     alpha = xp.take(grid, index)
     new = Term(*(xp.where(index > 0, horner(list(field), alpha), field[0]) for field in zip(*terms, strict=True)))
     left, mu = horner(theta, alpha), xp.mean(new.s * new.z, axis=0)

@@ -22,6 +22,7 @@ class NewtonSystem(Protocol):
 
     footprint: int  # the numbers that it stores for each column
     grows: bool  # whether small faces are much cheaper than large ones
+    compact: bool  # whether `hessian` is much cheaper than two products with A
 
     def hessian(self, V: Array) -> Array:
         """H V."""
@@ -47,20 +48,22 @@ class SparseSystem:
     """[[G, B'], [B, -diag(I, 0)]], where G is the Gram matrix of A's short rows and B is its long rows
     above E. So neither a long row nor a large cohort fills in the factors.
 
-    Every face has the same pattern: the variables that are held get a unit pivot.
+    Every face has the same pattern: the variables that are held get a unit pivot. A dense A comes with its `band`.
     """
 
     grows = False
 
-    def __init__(self, problem: Problem, library: str, ledger: Ledger) -> None:
+    def __init__(self, problem: Problem, library: str, ledger: Ledger, band: Matrix | None = None) -> None:
         backend, xp, A, cohorts = problem.backend, problem.backend.xp, problem.A, problem.region.cohorts
         self._problem, self._library, self._ledger = problem, library, ledger
-        long = A.row_counts() > LONG_ROW
+        long = A.row_counts() > LONG_ROW if band is None else backend.full(0, False)
         self._long = int(xp.count_nonzero(long))
         short = A.take(xp.nonzero(~long)[0]) if self._long else A
         border = [A.take(xp.nonzero(long)[0])] if self._long else []
         border += [] if cohorts is None else [cohorts.matrix]
-        self.matrix: Matrix = short.gram()
+        self.matrix: Matrix = band or short.gram()
+        self._gram = self.matrix if not self._long and self.matrix.nnz < 2 * A.nnz else None
+        self.compact = self._gram is not None and 4 * self._gram.nnz < A.nnz
         self._covered = self.matrix.diagonal()
         # A variable that only long rows see may be a pivot before they are, and must not be too small.
         self._floor = xp.where(
@@ -74,7 +77,9 @@ class SparseSystem:
         self._copies = 0
 
     def hessian(self, V: Array) -> Array:
-        return hessian_product(self._problem, V)
+        if self._gram is None:
+            return hessian_product(self._problem, V)
+        return self._gram @ V + self._problem.sigma * V if self._problem.sigma else self._gram @ V
 
     def factorize(self, free: Array, shift: Array | None) -> Solve:
         problem, backend, xp = self._problem, self._problem.backend, self._problem.backend.xp

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, Map
-from galahad_xp.linalg.krylov import quotient
 from galahad_xp.lsq.newton import Solve, hessian_product, with_exact_sums
 from galahad_xp.lsq.problem import Problem
 
@@ -72,6 +71,8 @@ class Gram:
 class DenseSystem:
     """The `NewtonSystem` for a dense A, or for a sparse one with few columns."""
 
+    compact = False
+
     def __init__(self, problem: Problem, ledger: Ledger) -> None:
         (o, n), cohorts = problem.A.shape, problem.region.cohorts
         self._problem, self._ledger, self._gram = problem, ledger, Gram(problem)
@@ -114,10 +115,12 @@ class DenseSystem:
         scale = inside * face.pick(self._root)
         diagonal = 1 - inside if shift is None else 1 - inside + face.pick(shift) * scale * scale
         if cohorts is not None:
-            labels = face.pick(cohorts.labels[:, None])
-            normals = xp.astype(labels[:, None, :] == backend.arange(cohorts.count)[None, :, None], xp.float64)
-            lengths = xp.sqrt(xp.sum(normals * (scale * scale)[:, None, :], axis=0))
-            normals = normals * scale[:, None, :] * quotient(backend, 1.0, lengths)
+            normals = scale[:, None, :]
+            if not cohorts.is_whole:
+                labels = face.pick(cohorts.labels[:, None])[:, None, :]
+                normals = xp.where(labels == backend.arange(cohorts.count)[None, :, None], normals, 0.0)
+            lengths = xp.sqrt(xp.sum(normals * normals, axis=0)) + 1e-300
+            normals = normals / lengths
 
         def form() -> Array:
             M = self._gram.form()[:, :, None] if face.rows is None else self._gram.submatrices(face.rows)

@@ -69,11 +69,11 @@ class InteriorOptions(FitOptions):
     arc: int = _interior(1, "arc-used", choices=(1, 2, 3, 4))
     """The residual trajectory: 1 Zhang's, 2 Zhao and Sun's, 3 the first until steps are long and then
     the second, 4 Zhang's with a centring term that is quadratic in the residual."""
-    series_order: int = _interior(2, "series-order", least=1, most=20)
+    series_order: int = _interior(3, "series-order", least=1, most=20)
     """The order of the series that stands in for the trajectory."""
     puiseux: bool = _interior(False, "puiseux-series")
     """Expand in the square root of the residual (Puiseux), and not in the residual (Taylor)."""
-    every_order: bool = _interior(True, "try-every-order-of-series")
+    every_order: bool = _interior(False, "try-every-order-of-series")
     """Search along every truncation of the series, and take the best."""
     indicator_type: int | None = _interior(None, "indicator-type-used", choices=(1, 2, 3))
     """A bound is taken as active if its slack is at most: 1 `indicator_tol_p`, 2 `indicator_tol_pd` times

@@ -12,10 +12,11 @@ from galahad_xp.lsq.driver import Exit
 from galahad_xp.lsq.newton import NewtonSystem
 from galahad_xp.lsq.problem import Point, Problem
 
-_CHANCES = 3  # swaps without a new record, before variables only leave
-_PATIENCE = 7  # the same, before giving up
+_CHANCES = 2  # swaps that fail to beat the record by a tenth, before variables only leave
+_PATIENCE = 4  # the same, before giving up
 _STEP_LIMIT = 40
 _FIRST_FACE = 16
+_WILD = 1e3  # terms that cancel by more than this factor show a nearly singular face
 
 
 class Face(NamedTuple):
@@ -72,12 +73,14 @@ class State(NamedTuple):
 
 
 class Pivoting:
-    """`cold` says that the starting point knows nothing of the active set."""
+    """`cold` says that the starting point knows nothing of the active set. A `wary` method gives up at a face
+    that is nearly singular, and then sets `gave_up`."""
 
     name = "active_set"
 
-    def __init__(self, system: NewtonSystem, cold: bool) -> None:
-        self._system, self._cold, self.footprint = system, cold, system.footprint
+    def __init__(self, system: NewtonSystem, cold: bool, wary: bool) -> None:
+        self._system, self._cold, self._wary, self.footprint = system, cold, wary, system.footprint
+        self.gave_up = False
 
     def start(self, problem: Problem, point: Point) -> State:
         backend, xp, region = problem.backend, problem.backend.xp, problem.region
@@ -103,8 +106,14 @@ class Pivoting:
         held = xp.minimum(xp.maximum(face.x, region.lower), region.upper) if region.cohorts is None else 0 * face.x
         face = face_minimizer(problem, self._system, state.zero, free, held)
         misplaced = xp.count_nonzero(face.leaving | face.entering, axis=0)
-        since = xp.where(misplaced < state.record, 0, state.since + 1)
-        return State(face, state.zero, misplaced, xp.minimum(misplaced, state.record), since, state.iterations + 1)
+        gained = 10 * misplaced < 9 * state.record
+        since = xp.where(gained, 0, state.since + 1)
+        if self._wary:
+            wild = (misplaced > 0) & (1e-14 * problem.size(face.x) > _WILD * state.zero.noise)
+            since, self.gave_up = xp.where(wild, _PATIENCE, since), bool(xp.all(wild))
+        return State(
+            face, state.zero, misplaced, xp.where(since == 0, misplaced, state.record), since, state.iterations + 1
+        )
 
     def _most_promising(self, problem: Problem, face: Face, staying: Array, entering: Array) -> Array:
         """At most double the face, and fill at most half of the rank that is left."""

@@ -5,6 +5,7 @@ from typing import Protocol
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import quotient
+from galahad_xp.linalg.sides import Subset
 
 
 class Cohorts:
@@ -16,6 +17,7 @@ class Cohorts:
         self.labels = xp.where(labels < 0, count, labels)  # `count` itself stands for no cohort
         self._members = xp.nonzero(labels >= 0)[0]
         self._everyone = self._members.shape[0] == labels.shape[0]
+        self.is_whole = self._everyone and count == 1  # one simplex holds every variable
         self._matrix: Matrix | None = None
 
     @property
@@ -29,7 +31,7 @@ class Cohorts:
 
     def sum(self, V: Array) -> Array:
         """E V."""
-        if self._everyone and self.count == 1:
+        if self.is_whole:
             return self._backend.xp.sum(V, axis=0, keepdims=True)
         return self.matrix @ V
 
@@ -60,6 +62,9 @@ class Region(Protocol):
 
     def reduce(self, g: Array, weights: Array) -> Array:
         """g - E'y, for the multipliers y that make it least in the norm of these weights."""
+
+    def restricted(self, subset: Subset) -> "Region":
+        """The region of some variables, among which is every one of a cohort that is not zero."""
 
     def arc(self, x: Array, move: Array, weights: Array) -> tuple[Array, Array]:
         """Project x + move, for a feasible x and E move = 0, in the metric of the inverse weights.

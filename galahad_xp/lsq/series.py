@@ -77,7 +77,8 @@ def expand(
 
 
 def horner(coefficients: list[Array] | Polynomial, alpha: Array) -> Array:
-    total = coefficients[-1]
-    for earlier in coefficients[-2::-1]:
-        total = total * alpha + earlier
-    return total
+    total = coefficients[-1] * alpha
+    for earlier in coefficients[-2:0:-1]:
+        total += earlier
+        total *= alpha
+    return total + coefficients[0]

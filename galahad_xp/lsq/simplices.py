@@ -5,6 +5,7 @@ import math
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import quotient
+from galahad_xp.linalg.sides import Subset
 from galahad_xp.lsq.region import Cohorts
 
 _PASSES = 200  # each drops a share of the variables that are left, and ten are usually enough
@@ -32,6 +33,10 @@ class Simplices:
 
     def reduce(self, g: Array, weights: Array) -> Array:
         return g - self._cohorts.spread(self._cohorts.mean(g, weights))
+
+    def restricted(self, subset: Subset) -> "Simplices":
+        labels = subset.pick(self._backend.xp.where(self._outside[:, 0], -1, self._cohorts.labels))
+        return Simplices(self._backend, Cohorts(self._backend, labels, self._cohorts.count))
 
     def arc(self, x: Array, move: Array, weights: Array) -> tuple[Array, Array]:
         """Michelot's projection: put the negative weights at zero, charge the rest, and repeat."""

@@ -45,6 +45,7 @@ FIT = ITERATION | {
 CG = {"direct_subproblem_solve": False, "maxit": 8}
 IP = {"method": "interior"}
 RAW = {"crossover": False, "mu_pounce": 0.0}
+SECOND = {"series_order": 2, "every_order": True, "dufeas": 100.0}
 MAJOR = {"perturbation_strategy": 2}
 EFFECTS = {
     "blls": FIT | {
@@ -72,9 +73,9 @@ EFFECTS = {
     },
     "sllsb": FIT | {
         "arc": (2, IP),
-        "series_order": (3, IP),
+        "series_order": (2, IP),
         "puiseux": (True, IP),
-        "every_order": (False, IP | {"series_order": 5}),
+        "every_order": (True, IP | {"series_order": 5}),
         "indicator_type": (1, IP),
         "indicator_tol_p": (0.1, {"indicator_type": 1}),
         "indicator_tol_pd": (1e4, {"indicator_type": 2}),
@@ -94,9 +95,9 @@ EFFECTS = {
         "balance_initial_complentarity": (True, IP),
         "muzero": (10.0, IP),
         "muzero_fixed": (4, {"muzero": 10.0}),
-        "tau": (0.0, {"arc": 4, "dufeas": 100.0}),
+        "tau": (0.0, SECOND | {"arc": 4}),
         "gamma_c": (0.5, IP),
-        "gamma_f": (1.0, {"arc": 2, "dufeas": 100.0}),
+        "gamma_f": (1.0, SECOND | {"arc": 2}),
         "infeas_max": (1, {"reduce_infeas": 1e-3}),
         "reduce_infeas": (1e-3, {"infeas_max": 1}),
     },
@@ -192,7 +193,7 @@ def test_a_working_option_changes_what_the_solver_does(package, name, capsys, tm
 def test_every_other_option_warns_that_it_has_no_effect(package):
     for name in options(package).keys() - EFFECTS[package].keys() - ELSEWHERE.get(package, set()):
         spec = options(package)[name]
-        other = "other" if spec.kind is str else not spec.default if spec.kind is bool else spec.default + 1
+        other = "other" if spec.kind is str else not spec.default if spec.kind is bool else 3 * spec.default + 1
         with pytest.warns(UserWarning, match=f"option {name} has no effect"):
             getattr(gx, package).Control(**{name: other})
 

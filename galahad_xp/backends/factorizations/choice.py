@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from galahad_xp.backends.factorizations.banded import Banded
+from galahad_xp.backends.factorizations.banded import BandPlan, band_width
 from galahad_xp.backends.factorizations.plans import DensePlan, SparsePlan, upper_triangle
 from galahad_xp.backends.factorizations.superlu import PivotingSuperLU, SuperLU
 from galahad_xp.backends.protocol import Kind, Matrix, Plan
@@ -67,10 +67,10 @@ def plans(K: Matrix, kind: Kind, first: str) -> Iterator[Plan]:
     libraries = _Libraries(K, upper, kind)
     order = libraries.ranked() if first == "auto" else [first]
     for name in dict.fromkeys([*order, "rslab" if "rslab" in OPTIONAL else "superlu"]):
-        yield SparsePlan(K, upper, libraries.build(name))
+        yield libraries.plan(name)
     if K.shape[0] <= DENSE_FALLBACK:
         yield DensePlan(K, definite=False)
-    yield SparsePlan(K, upper, libraries.build("superlu_pivoting"))
+    yield libraries.plan("superlu_pivoting")
 
 
 def is_dense(K: Matrix) -> bool:
@@ -92,25 +92,27 @@ class _Libraries:
 
     def ranked(self) -> list[str]:
         upper, order = self._upper, self._K.shape[0]
-        width = 1 + int(np.max(upper.indices[upper.indptr[1:] - 1] - np.arange(order)))
-        band = ["banded"] if self._kind == "definite" and width * order <= 3 * upper.nnz else []
+        band = ["banded"] if self._kind == "definite" and band_width(upper) * order <= 3 * upper.nnz else []
         simple = ["qdldl"] if "qdldl" in OPTIONAL else ["superlu"]
         # Supernodes pay once the factor's columns are some tens of entries long.
-        if band or _envelope(self._K)[0] <= max(1e3 * order, 2e7):
+        if band or order * upper.nnz <= 1e7 or _envelope(self._K)[0] <= max(1e3 * order, 2e7):
             return band + simple
         if "rslab" not in OPTIONAL:
             require_memory(self._K, _envelope(self._K)[1])
             return ["superlu"]
         return simple if self.supernodal().work <= 40 * self.supernodal().entries else ["rslab"]
 
-    def build(self, name: str) -> Any:
+    def plan(self, name: str) -> Plan:
+        K, upper = self._K, self._upper
+        if name == "banded":
+            require_memory(K, K.shape[0] * band_width(upper))
+            return BandPlan(K, upper)
         if name == "qdldl":
-            return OPTIONAL["qdldl"].Qdldl(self._upper, inertia=self._kind == "indefinite")
-        if name in ("rslab", "banded"):
-            library = self.supernodal() if name == "rslab" else Banded(self._upper)
-            require_memory(self._K, library.entries)
-            return library
-        return (SuperLU if name == "superlu" else PivotingSuperLU)(self._upper)
+            return SparsePlan(K, upper, OPTIONAL["qdldl"].Qdldl(upper, inertia=self._kind == "indefinite"))
+        if name == "rslab":
+            require_memory(K, self.supernodal().entries)
+            return SparsePlan(K, upper, self.supernodal())
+        return SparsePlan(K, upper, (SuperLU if name == "superlu" else PivotingSuperLU)(upper))
 
 
 def _envelope(K: Matrix) -> tuple[float, float]:

@@ -9,6 +9,7 @@ from galahad_xp.backends.protocol import Factors
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Map
 
+_SMALL_ORDER = 30  # up to this order, LAPACK uses no threads
 _SWEPT_ORDER = 24  # up to this order, one array operation a pivot beats one LAPACK call a matrix
 
 
@@ -17,6 +18,13 @@ def cholesky(M: Any) -> Map:
     order, _, count = M.shape
     if order == 0:
         return lambda B: B
+    if order == 1 and (M > 0).all():
+        return lambda B: B / M
+    if count == 1 and order <= _SMALL_ORDER:
+        factor, info = lapack.dpotrf(M[:, :, 0].T)
+        if info:
+            raise FactorizationError("Cholesky's factorization met a matrix that is not definite")
+        return lambda B: lapack.dpotrs(factor, B[:, :, 0])[0][:, :, None]
     if count > 16 * order and order <= _SWEPT_ORDER:
         return _substitution(_swept_factors(M))
     # NumPy and SciPy each bring a pool of BLAS threads, and the two slow each other down. The
@@ -68,5 +76,5 @@ def ldl(M: Any) -> Factors:
     if info:
         raise FactorizationError("the dense factorization met a zero pivot")
     # Each 2 by 2 pivot has one eigenvalue of each sign.
-    negatives = np.sum(factors.diagonal()[pivots > 0] < 0) + np.sum(pivots < 0) // 2
+    negatives = np.count_nonzero(factors.diagonal()[pivots > 0] < 0) + np.count_nonzero(pivots < 0) // 2
     return Factors(lambda B: lapack.dsytrs(factors, pivots, B, lower=1)[0], int(negatives))

@@ -1,0 +1,56 @@
+"""NumPy's namespace, with a few functions that skip its Python wrappers. A small solve is mostly such calls."""
+
+from typing import Any
+
+import numpy as np
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    value = globals()[name] = getattr(np, name)
+    return value
+
+
+def sum(x: Any, axis: int | None = None, keepdims: bool = False) -> Any:
+    return np.add.reduce(x, axis, keepdims=True) if keepdims else np.add.reduce(x, axis)
+
+
+def max(x: Any, axis: int | None = None) -> Any:
+    return np.maximum.reduce(x, axis)
+
+
+def min(x: Any, axis: int | None = None) -> Any:
+    return np.minimum.reduce(x, axis)
+
+
+def any(x: Any, axis: int | None = None) -> Any:
+    return np.logical_or.reduce(x, axis)
+
+
+def all(x: Any, axis: int | None = None) -> Any:
+    return np.logical_and.reduce(x, axis)
+
+
+def count_nonzero(x: Any, axis: int | None = None) -> Any:
+    if axis is None:
+        return np.count_nonzero(x)
+    return np.add.reduce(x.astype(bool, copy=False), axis, np.int64)
+
+
+def astype(x: Any, dtype: Any, copy: bool = True) -> Any:
+    return np.asarray(x).astype(dtype, copy=copy)
+
+
+def zeros_like(x: Any) -> Any:
+    return np.zeros(x.shape, x.dtype)
+
+
+def full(shape: tuple[int, ...], value: float, dtype: Any, device: Any = None) -> Any:
+    array = np.empty(shape, dtype)
+    array.fill(value)
+    return array
+
+
+def full_like(x: Any, value: float) -> Any:
+    return full(x.shape, value, x.dtype)
