@@ -19,6 +19,8 @@ class Rslab:
         # Nested dissection takes long to find, and very long with a dense row, but saves on heavy factors.
         if self.work > max(5e9, 2e4 * upper.nnz) and not crowded:
             self._analysis = min(self._analysis, _analysed(upper, "metis"), key=lambda a: a.factor_nnz)
+        elif self.work > 5e4 * upper.nnz:  # a factor that fills in so far is quicker in wider supernodes
+            self._analysis = _analysed(upper, "amf", narrowest=128)
         self.entries = int(self._analysis.factor_nnz)
 
     @property
@@ -42,10 +44,10 @@ class Rslab:
         return factors.solve_many(np.ascontiguousarray(B))
 
 
-def _analysed(upper: Any, ordering: str) -> Any:
+def _analysed(upper: Any, ordering: str, narrowest: int = 16) -> Any:
     # Each thread of an analysis reserves gigabytes of stack. That is harmless unless address space is capped.
     threads = 2 if ordering == "metis" and memory.address_space() == float("inf") else 1
     try:
-        return rslab.analyze(upper.T, path="ldlt", ordering=ordering, threads=threads)
+        return rslab.analyze(upper.T, path="ldlt", ordering=ordering, nemin=narrowest, threads=threads)
     except (RuntimeError, ValueError) as error:
         raise FactorizationError(f"rslab's analysis failed: {error}", Status.ANALYSIS_FAILED) from None
