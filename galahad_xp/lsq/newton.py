@@ -22,6 +22,7 @@ class NewtonSystem(Protocol):
 
     footprint: int  # the numbers that it stores for each column
     grows: bool  # whether small faces are much cheaper than large ones
+    rough: bool  # whether a solve loses so many digits that it should only correct a nearby point
     compact: bool  # whether `hessian` is much cheaper than two products with A
 
     def hessian(self, V: Array) -> Array:
@@ -63,6 +64,7 @@ class SparseSystem:
         border += [] if cohorts is None else [cohorts.matrix]
         self.matrix: Matrix = band or short.gram()
         self._gram = self.matrix if not self._long and self.matrix.nnz < 2 * A.nnz else None
+        self.rough = self._long > 0
         self.compact = self._gram is not None and 4 * self._gram.nnz < A.nnz
         self._covered = self.matrix.diagonal()
         # A variable that only long rows see may be a pivot before they are, and must not be too small.

@@ -71,7 +71,7 @@ class Gram:
 class DenseSystem:
     """The `NewtonSystem` for a dense A, or for a sparse one with few columns."""
 
-    compact = False
+    compact = rough = False
 
     def __init__(self, problem: Problem, ledger: Ledger) -> None:
         (o, n), cohorts = problem.A.shape, problem.region.cohorts
@@ -125,8 +125,9 @@ class DenseSystem:
         def form() -> Array:
             M = self._gram.form()[:, :, None] if face.rows is None else self._gram.submatrices(face.rows)
             if face.rows is None or free.shape[1] > 1:
-                M = M * inside[:, None, :]
-                M *= inside[None, :, :]
+                M = M * inside[None, :, :]
+                if size < free.shape[0] or free.shape[1] > 1:
+                    M *= inside[:, None, :]
             if cohorts is not None:
                 M += self._products(normals, xp.permute_dims(normals, (1, 0, 2)))
             return M

@@ -49,7 +49,7 @@ def face_minimizer(problem: Problem, system: NewtonSystem, zero: Origin, free: A
     """Minimize over the free variables, with the others as in `held`."""
     backend, xp, region = problem.backend, problem.backend.xp, problem.region
     inside = xp.astype(free, xp.float64)
-    held = held - held * inside
+    held = held if system.rough else held - held * inside
     g = zero.g + system.hessian(held) if xp.any(held != 0) else zero.g
     sums = None if region.cohorts is None else 1 - region.cohorts.sum(held)
     x = held + system.factorize(free, None)(-g, sums)

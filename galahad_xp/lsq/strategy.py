@@ -86,6 +86,7 @@ class Strategy:
             yield pivoting
         if name == "auto" and not pivoting.gave_up:
             yield self._descent(direct=True, budget=_NEWTON_STEPS)
+            yield self._descent(direct=True, budget=1)  # enough if only the drift of the residual was wrong
         if name in ("auto", "interior") and self.has_inequalities:
             yield self.interior()
         for _ in range(_RESTARTS):

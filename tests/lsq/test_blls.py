@@ -146,10 +146,10 @@ def test_a_scipy_operator_and_a_callable_preconditioner():
 
 
 def test_an_operator_that_fails_ends_with_its_status(on):
-    A, b = peaks()
+    A, b = peaks(o=60, n=30)
     operator, calls = on.operator(A), itertools.count()
     matvec = operator.matvec
-    operator.matvec = lambda v: matvec(v) * (1.0 if next(calls) < 20 else float("nan"))
+    operator.matvec = lambda v: matvec(v) * (1.0 if next(calls) < 45 else float("nan"))
     result = on.blls(operator, b, 0)
     assert result.status == gx.Status.EVALUATION_FAILED
     assert (result.x >= 0).all() and objective(A, b, result.x) < b @ b / 2

@@ -167,3 +167,15 @@ def test_single_precision(on):
     solution = on.solve(on.factorize(H, A), rhs)
     assert solution.dtype == np.float32
     assert solution == pytest.approx(np.linalg.solve(saddle_matrix(H, A), rhs), rel=1e-5, abs=1e-6)
+
+
+def test_many_dependent_rows_of_a_large_matrix():
+    A = scattered(np.random.default_rng(0), 400, 700, 2)
+    assert gx.sbls.factorize(sp.eye_array(700), sp.vstack([A, A[:-1] - A[1:]])).rank == 400
+
+
+def test_an_update_may_lose_entries():
+    H, A, _, rhs = saddle(0, 110, 70, True)
+    factors, sparser = gx.sbls.factorize(H, A), sp.csr_array(sp.tril(H, -50) + 20 * sp.eye_array(110))
+    whole = sparser + sp.tril(sparser, -1).T
+    assert saddle_matrix(whole, A) @ factors.update(H=sparser).solve(rhs) == pytest.approx(rhs)

@@ -1,0 +1,64 @@
+"""Each path that the default can take is taken where it should be, and is right."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import galahad_xp as gx
+from galahad_xp.lsq import working_set
+from support.conditions import assert_blls_optimal, assert_sllsb_optimal
+from support.problems import fit
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("solver", ["blls", "sllsb"])
+def test_a_working_set_leaves_the_resting_variables_out(solver, sparse, monkeypatch):
+    sizes, restricted = [], working_set._restricted
+    monkeypatch.setattr(working_set, "_restricted", lambda *given: sizes.append(given[2].size) or restricted(*given))
+    rng, n = np.random.default_rng(0), 400
+    A, terms = rng.standard_normal((600, n)), {"sigma": 3.0, "x_s": rng.random(n)}
+    b, given = A @ rng.normal(0, 3, n), sp.csr_array(A) if sparse else A
+    if solver == "blls":
+        result = gx.blls.solve(given, b, -0.5, 0.5, direct_subproblem_solve=False, **terms)
+        assert_blls_optimal(result, A, b, -0.5, 0.5, tolerance=1e-6, **terms)
+    else:
+        cohort = np.arange(n) % 21 - 1
+        monkeypatch.setattr("galahad_xp.lsq.strategy.Strategy._patience", lambda self: 1000)
+        assert_sllsb_optimal(gx.sllsb.solve(given, b, cohort=cohort, **terms), A, b, cohort, tolerance=1e-6, **terms)
+    assert sizes and max(sizes) < n / 2
+
+
+@pytest.mark.parametrize("solver", ["blls", "sllsb"])
+def test_local_columns_give_a_band_and_near_parallel_ones_go_straight_to_the_interior_method(on, solver):
+    rng, n = np.random.default_rng(0), 300
+    A = np.exp(-(((np.linspace(0, 1, 500)[:, None] - np.linspace(0, 1, n)) / 0.013) ** 2))
+    b = A @ (rng.random(n) * (rng.random(n) < 0.1)) / 15 + 1e-3 * rng.standard_normal(500)
+    result = on.blls(A, b, 0) if solver == "blls" else on.sllsb(A, b)
+    assert_blls_optimal(result, A, b, 0) if solver == "blls" else assert_sllsb_optimal(result, A, b)
+    assert result.method.startswith("active_set+interior") and result.iter < 40
+    assert on.name not in ("numpy", "torch") or result.factorization_real < n * n / 4
+
+
+def test_a_long_row_does_not_blur_the_active_set():
+    n = 200_000
+    A = sp.vstack([sp.eye_array(n), np.ones((1, n))], format="csr")
+    result = gx.blls.solve(A, np.r_[np.random.default_rng(0).standard_normal(n), n / 4], 0, 2)
+    assert result.success and result.iter <= 10
+
+
+def test_cg_that_crawls_is_followed_by_factorizations():
+    n = 2500
+    scattered = np.random.default_rng(0).permutation(n)
+    A = sp.vstack(
+        [sp.eye_array(n), 100 * sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))]
+    ).tocsr()
+    result = gx.blls.solve(A[:, scattered], np.r_[np.sin(np.arange(n) / 99), np.zeros(n - 2)], -0.8, 0.8)
+    assert result.success and result.method.startswith("projected_gradient+active_set")
+
+
+def test_a_large_batch_runs_in_chunks():
+    A, _ = fit()
+    B = np.random.default_rng(0).standard_normal((30, 8000))
+    result = gx.blls.solve(A, B, 0)
+    assert result.success and max(row.columns for row in result.history[1:]) < 8000
+    assert result.x[:, ::1000] == pytest.approx(gx.blls.solve(A, B[:, ::1000], 0).x)
