@@ -17,6 +17,7 @@ from galahad_xp import blls as _blls
 from galahad_xp import sllsb as _sllsb
 from galahad_xp.backends.arguments import HOST
 from galahad_xp.core.errors import InputError
+from galahad_xp.core.options import merged
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.linalg import checks
 
@@ -73,7 +74,9 @@ def sllsb(A: MatrixLike, b: ArrayLike, **arguments: Any) -> Result:
 
 def _solve(package: Any, A: Any, b: Any, arguments: dict[str, Any]) -> Result:
     named = inspect.signature(package.solve).parameters
-    package.Control.merge(arguments.get("control"), {name: arguments[name] for name in arguments.keys() - named.keys()})
+    merged(
+        package.Control, arguments.get("control"), {name: arguments[name] for name in arguments.keys() - named.keys()}
+    )
     A, b = A if hasattr(A, "shape") else np.asarray(A), da.asarray(b)
     if len(A.shape) != 2 or b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise InputError(f"A and b must have known shapes (o, n) and (o,) or (o, k), not {A.shape} and {b.shape}")

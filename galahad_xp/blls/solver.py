@@ -7,7 +7,7 @@ from galahad_xp.backends.arguments import Caller, identify
 from galahad_xp.blls.control import Control
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
-from galahad_xp.core.options import chosen_method, flattened
+from galahad_xp.core.options import chosen_method, flattened, merged
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
 from galahad_xp.linalg import checks
 from galahad_xp.linalg.matrices import as_matrix
@@ -104,7 +104,7 @@ def solve(
     >>> gx.blls.solve(A, [0, 2, 1, 2], x_l=-1, x_u=[9, 1, 2]).x.round(6)
     array([0.5, 1. , 1.5])
     """
-    control = flattened(Control.merge(control, options), "sbls_control", _FROM_SBLS)
+    control = flattened(merged(Control, control, options), "sbls_control", _FROM_SBLS)
     monitor, method = Monitor(control, callback), chosen_method(control, options)
     x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
     others = {"x_l": x_l, "x_u": x_u, "x_s": x_s, "x0": x0, "x_stat": x_stat, "M": M}

@@ -76,7 +76,7 @@ def _converted(name: str, value: Any, spec: Declared) -> Any:
     if value is None and spec.optional:
         return None
     if issubclass(spec.kind, Options) and isinstance(value, Mapping):
-        return spec.kind.merge(None, value)
+        return merged(spec.kind, None, value)
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     accepted = {int: numbers.Integral, float: numbers.Real}.get(spec.kind, spec.kind)
@@ -114,21 +114,12 @@ class Options:
         return f"Control({', '.join(f'{name}={value!r}' for name, value in changed(self).items())})"
 
     @classmethod
-    def merge(cls, control: Self | None, options: Mapping[str, Any]) -> Self:
-        """`control`, or the defaults, with `options` laid over it."""
-        if control is None:
-            return cls(**options) if options else defaults(cls)
-        if not isinstance(control, cls):
-            raise InputError(f"control must be a {cls._package.lower()}.Control, not {control!r}")
-        return replace(control, **options) if options else control
-
-    @classmethod
     def from_specfile(cls, path: str | os.PathLike[str], base: Self | None = None) -> Self:
         """Read this package's block of a GALAHAD specfile, over `base` or the defaults.
 
         An unknown keyword gives a warning and a bad value an `InputError`, each with its line number.
         """
-        base, values = cls.merge(base, {}), read_options(cls, path)
+        base, values = merged(cls, base, {}), read_options(cls, path)
         nested = {name: replace(record, **values[name]) for name, record in base._nested().items()}
         return replace(base, **values | nested)
 
@@ -144,6 +135,15 @@ class Options:
 
     def _nested(self) -> dict[str, "Options"]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Options)}
+
+
+def merged(cls: type[_O], control: _O | None, options: Mapping[str, Any]) -> _O:
+    """`control`, or the defaults, with `options` laid over it."""
+    if control is None:
+        return cls(**options) if options else defaults(cls)
+    if not isinstance(control, cls):
+        raise InputError(f"control must be a {cls._package.lower()}.Control, not {control!r}")
+    return replace(control, **options) if options else control
 
 
 def read_options(cls: type[Options], path: str | os.PathLike[str]) -> dict[str, Any]:

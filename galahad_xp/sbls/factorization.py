@@ -8,7 +8,7 @@ from galahad_xp.backends.arguments import Caller, identify
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.log import Log
-from galahad_xp.core.options import changed
+from galahad_xp.core.options import changed, merged
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger, Times
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
@@ -84,7 +84,7 @@ class Factorization:
         the basis unless A or C is given. `new_h`, `new_a` and `new_c` override those options for this call.
         """
         given = {"new_h": new_h, "new_a": new_a, "new_c": new_c}
-        control = Control.merge(self._control, {name: value for name, value in given.items() if value is not None})
+        control = merged(Control, self._control, {name: value for name, value in given.items() if value is not None})
         pairs = list(zip((H, A, C), (control.new_h, control.new_a, control.new_c), strict=True))
         H, A, C = (M if new else None for M, new in pairs)
         with self._lock:
@@ -262,7 +262,7 @@ def factorize(
     >>> gx.sbls.factorize([[2, 0], [0, 2]], [[1, 1]]).solve([3, 3, 2]).round(6)
     array([1., 1., 1.])
     """
-    control = Control.merge(control, options)
+    control = merged(Control, control, options)
     for name in options.keys() & {"maxit_pcg", "stop_relative", "stop_absolute"}:
         raise InputError(f"option {name} belongs to sbls.solve, which iterates; factorize does not")
     caller = identify(backend, {"H": H, "A": A, "C": C}, {"D": D})

@@ -9,7 +9,7 @@ from galahad_xp.backends.arguments import identify
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.monitor import Callback, Monitor
-from galahad_xp.core.options import IterationOptions
+from galahad_xp.core.options import IterationOptions, merged
 from galahad_xp.core.result import BaseResult
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
@@ -89,7 +89,7 @@ def solve(
     >>> gx.sbls.solve([[2, 1], [1, 3]], [[1, 1]], None, [4, 5, 2], preconditioner=1).xy.round(6)
     array([1., 1., 1.])
     """
-    control = Control.merge(control, options)
+    control = merged(Control, control, options)
     shown = {name: getattr(control, name) for name in ("error", "out", "print_level", "prefix")}
     monitor = Monitor(IterationOptions(maxit=control.maxit_pcg, **shown), callback)
     caller = identify(backend, {"H": H, "A": A, "C": C, "rhs": rhs}, {"D": D})

@@ -7,7 +7,7 @@ from galahad_xp.backends.arguments import identify
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
-from galahad_xp.core.options import chosen_method
+from galahad_xp.core.options import chosen_method, merged
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.linalg import checks
 from galahad_xp.linalg.wrappers import require_same_labels
@@ -104,7 +104,7 @@ def solve(
     >>> gx.sllsb.solve(A, [0, 2, 1, 2]).x.round(4)
     array([0.    , 0.3333, 0.6667])
     """
-    control = Control.merge(control, options)
+    control = merged(Control, control, options)
     monitor, method = Monitor(control, callback), chosen_method(control, options)
     others = {"cohort": cohort, "x_s": x_s, "x0": x0}
     require_same_labels(A, {"b": b, "w": w}, others)

@@ -5,7 +5,7 @@ from typing import Any
 from galahad_xp.backends.arguments import Caller, identify
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
-from galahad_xp.core.options import flattened
+from galahad_xp.core.options import flattened, merged
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
@@ -105,7 +105,7 @@ def solve(
     >>> gx.wcp.solve([[1, 1]], c_u=3, x_l=0).x.round(6)
     array([1., 1.])
     """
-    control = flattened(Control.merge(control, options), "sbls_control", _FROM_SBLS)
+    control = flattened(merged(Control, control, options), "sbls_control", _FROM_SBLS)
     monitor, strategy = Monitor(control, callback), chosen_strategy(control, options)
     (A, c_l, c_u), (x_l, x_u) = unwrapped_constraint(A, c_l, c_u), unwrapped_bounds(x_l, x_u, "x")
     require_same_labels(A, {"c_l": c_l, "c_u": c_u}, {"x_l": x_l, "x_u": x_u, "g": g, "x0": x0})
