@@ -37,6 +37,15 @@ class Saddle(ABC):
         self.scale = self._backend.xp.concat([self._scale_x, self._scale_y])
         self._decompose()
 
+    def rebalance(self) -> None:
+        """Factorize again with the whole matrix balanced. The usual scaling lets a tiny entry of G swamp A."""
+        xp, n = self._backend.xp, self._A.shape[1]
+        for _ in range(100):
+            sums = self.terms(self.scale)
+            self.scale = xp.where(sums > 0, xp.sqrt(self.scale / sums), self.scale)
+        self._scale_x, self._scale_y = self.scale[:n, :], self.scale[n:, :]
+        self._decompose()
+
     @abstractmethod
     def _decompose(self) -> None: ...
 

@@ -87,16 +87,19 @@ class Fit:
             E = region.cohorts.matrix if region.cohorts else None
             sif.write(control.sif_file_name, A, b, sigma, self._x_s, (region.lower, region.upper), E)
         diagonal, b_norm = A.column_squares() + sigma, data_norm(backend, b, sigma, self._x_s)
+        squares = diagonal
         least, largest, b_largest = backend.read(xp.min(diagonal), xp.max(diagonal), xp.max(b_norm))
         if largest > _LARGEST**2 or b_largest > _LARGEST:
             raise InputError(f"A, b and sigma must stay below {_LARGEST:g} in norm; rescale them")
         if not least >= _LARGEST**-2:
             diagonal, largest = self._without_zeros(A, diagonal), largest if largest > 0 else 1.0
+            # A weight's rounding reaches the residual through the rest of its cohort.
+            squares = xp.where(region.lower == 0, diagonal, squares) if region.cohorts else squares
         precision = A.precision if isinstance(A, Operator) else EPS
         tolerance = default_tolerance(self.n, sigma, largest, precision)
         x_s, offset = self._x_s if sigma else None, xp.zeros_like(b_norm)
         problem = Problem(
-            backend, A, sigma, x_s, region, diagonal, 1 / diagonal, precision, tolerance, b, b_norm, offset
+            backend, A, sigma, x_s, region, diagonal, 1 / diagonal, squares, precision, tolerance, b, b_norm, offset
         )
         # Many columns on a tall dense A pay for a QR factorization, after which each has only n rows.
         self._reduced = isinstance(A, DenseMatrix) and self.count >= self.n / 2 + 4 and A.shape[0] >= 2 * self.n

@@ -34,6 +34,7 @@ class Problem:
     region: Region
     diagonal: Array  # of the Hessian, made positive
     weights: Array  # its inverse
+    squares: Array  # the diagonal again, but with its zeros
     precision: float  # of a product with A
     tolerance: float  # on a point's error, relative to the norm of its residual
     b: Array
@@ -76,7 +77,7 @@ class Problem:
 
     def size(self, x: Array) -> Array:
         """The size of the terms that cancel in the residual at x, and so the scale of its rounding."""
-        return self.b_norm + self.backend.xp.sqrt(self.backend.dot(x, self.diagonal * x))
+        return self.b_norm + self.backend.xp.sqrt(self.backend.dot(x, self.squares * x))
 
     def goal(self, point: Point) -> Array:
         """An error at which the stopping test is sure to be met."""

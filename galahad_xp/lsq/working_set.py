@@ -40,6 +40,7 @@ def _restricted(problem: Problem, point: Point, moving: Subset) -> tuple[Problem
         region=problem.region.restricted(moving),
         diagonal=moving.pick(problem.diagonal),
         weights=moving.pick(problem.weights),
+        squares=moving.pick(problem.squares),
         b=A @ x - point.r,
     )
     inner = small.point(x, point.r)

@@ -160,9 +160,8 @@ class Preconditioner:
         V, error = saddle.solve(backend.random((size, 1)) / saddle.scale, tolerance, _REFINEMENTS)
         V = V / saddle.scale
         error, top, whole = backend.read(error[0], norms(backend, V[:n, :])[0], norms(backend, V)[0])
-        if error <= tolerance and whole * self._precision**2 < 1e-4 * size**0.5 and whole < 1e14:
-            return ""
-        return "A" if top < 1e-3 * whole else "G"
+        cause, limit = ("A", 1e11) if top < 1e-3 * whole else ("G", 1e14)
+        return "" if error <= tolerance and whole < min(limit, 1e-4 * size**0.5 / self._precision**2) else cause
 
     def solve(self, rhs: Array) -> Array:
         V = self.apply(rhs)
@@ -172,23 +171,37 @@ class Preconditioner:
 
     def apply(self, rhs: Array) -> Array:
         """Solve with the rows that were kept."""
-        backend, xp, n, limit = self._backend, self._backend.xp, self.G.shape[0], self._control.itref_max
+        xp, n, limit = self._backend.xp, self.G.shape[0], self._control.itref_max
         kept = xp.concat([rhs[:n, :], self.rows.pick(rhs[n:, :])])
-        enough = max(1e-9 if limit is None else 1e-5, 100 * self._precision * (not self._regular))
+        rebalanced = False
         while True:
-            V, error = self._saddle.solve(kept, 1e-13, _REFINEMENTS if limit is None else limit)
-            # A nonsingular matrix may be so ill-conditioned that rounding the answer leaves more than that.
-            scale = self._saddle.scale
-            rounding = 20 * EPS * norms(backend, V / scale) / norms(backend, scale * kept)
-            worst = float(xp.max(xp.where((error <= rounding) & self._regular, 0.0, error)))
-            self._log.say(f"solve: scaled relative residual {float(xp.max(error)):.1e}", level=2)
-            if worst <= enough:
-                break
-            if not self._try_harder():
+            V, error = self._attempt_solve(kept)
+            self._log.say(f"solve: relative residual {error:.1e}", level=2)
+            if error <= max(1e-9 if limit is None else 1e-5, 100 * self._precision * (not self._regular)):
+                return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
+            if self._try_harder():
+                continue
+            if rebalanced:
                 status = Status.SOLVE_FAILED if self._regular else Status.SINGULAR
-                raise FactorizationError(f"{status.message} The relative residual stays at {worst:.1e}.", status)
-        V = self._polished(V, kept) if limit is None else V
-        return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
+                raise FactorizationError(f"{status.message} The relative residual stays at {error:.1e}.", status)
+            self._saddle.rebalance()
+            rebalanced = True
+
+    def _attempt_solve(self, rhs: Array) -> tuple[Array, float]:
+        """A solution, and its worst error: that of the scaled system, or of a row that the scaling hides."""
+        backend, xp, saddle, limit = self._backend, self._backend.xp, self._saddle, self._control.itref_max
+        V, error = saddle.solve(rhs, 1e-13, _REFINEMENTS if limit is None else limit)
+        # A nonsingular matrix may be so ill-conditioned that rounding the answer leaves more than that.
+        rounding = 20 * EPS * norms(backend, V / saddle.scale) / norms(backend, saddle.scale * rhs)
+        worst = float(xp.max(xp.where((error <= rounding) & self._regular, 0.0, error)))
+        if limit is not None or not worst <= 1e-5:
+            return V, worst
+        V, residual, terms = self._polished(V, rhs)
+        hidden = quotient(backend, residual, xp.maximum(terms, xp.max(xp.abs(rhs), axis=0)))
+        if xp.any(hidden > 1e-9):  # a row whose variables are all zero holds only the rounding of the others
+            floor = 1e-13 * saddle.terms(xp.ones_like(saddle.scale)) * xp.max(xp.abs(V), axis=0)
+            worst = max(worst, float(xp.max(xp.where(residual > floor, hidden, 0.0))))
+        return V, worst
 
     def apply_unchecked(self, rhs: Array) -> Array:
         """The same for a Krylov loop, which judges by its own residual. On a device, it reads nothing back."""
@@ -198,11 +211,13 @@ class Preconditioner:
         V = self._saddle.solve(kept, tolerance, steps if limit is None else limit)[0]
         return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
 
-    def _polished(self, V: Array, rhs: Array) -> Array:
-        """Refine until each row holds beside its own terms, and in the caller's units. A norm can hide a row."""
+    def _polished(self, V: Array, rhs: Array) -> tuple[Array, Array, Array]:
+        """Refine until each row holds beside its own terms, and in the caller's units. Also returns |residual| and
+        those terms."""
         xp, saddle = self._backend.xp, self._saddle
         floor = 1e-20 * xp.max(xp.abs(saddle.scale * rhs), axis=0) / saddle.scale
-        goal = xp.minimum(1e-12 * (saddle.terms(V) + xp.abs(rhs)) + floor, 1e-12 * xp.max(xp.abs(rhs), axis=0)) + 1e-300
+        terms = saddle.terms(V) + xp.abs(rhs)
+        goal = xp.minimum(1e-12 * terms + floor, 1e-12 * xp.max(xp.abs(rhs), axis=0)) + 1e-300
         residual = rhs - saddle.product(V)
         size = xp.max(xp.abs(residual) / goal, axis=0)
         for _ in range(4):
@@ -213,7 +228,7 @@ class Preconditioner:
             new = xp.max(xp.abs(left) / goal, axis=0)
             V, residual = xp.where(new < size, trial, V), xp.where(new < size, left, residual)
             size = xp.where(new < size / 2, new, 0.0)
-        return V
+        return V, xp.abs(residual), terms
 
     def _require_consistency(self, V: Array, rhs: Array) -> None:
         """The rows that were removed must hold of themselves."""

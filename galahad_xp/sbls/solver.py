@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 from galahad_xp.backends.arguments import identify
-from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import IterationOptions, merged
@@ -15,8 +14,7 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
 from galahad_xp.linalg.krylov import may_look, norms, quotient
 from galahad_xp.sbls.control import Control
-from galahad_xp.sbls.factorization import build, chosen_preconditioner
-from galahad_xp.sbls.preconditioner import Preconditioner
+from galahad_xp.sbls.factorization import Factorization, build, chosen_preconditioner
 
 _RESTARTS = 5
 
@@ -109,7 +107,7 @@ def solve(
             return caller.give(V + 0.0 if batch else V[:, 0] + 0.0)
 
         xp, K, n = caller.backend.xp, factors._inner, factors._H.shape[0]
-        V, status = _ProjectedCG(K, factors._H, factors._C, control, monitor, give).solve(columns)
+        V, status = _ProjectedCG(factors, control, monitor, give).solve(columns)
         return Result(
             **monitor.conclude(status, status.message),
             x=give(V[:n, :]),
@@ -124,11 +122,9 @@ def solve(
 class _ProjectedCG:
     """K_G has the constraints of K_H, so once they hold the residual keeps a zero second block."""
 
-    def __init__(
-        self, K: Preconditioner, H: Matrix, C: Matrix | None, control: Control, monitor: Monitor, give: Map
-    ) -> None:
-        self._K, self._H, self._C, self._control, self._monitor, self._give = K, H, C, control, monitor, give
-        self._backend = H.backend
+    def __init__(self, factors: Factorization, control: Control, monitor: Monitor, give: Map) -> None:
+        self._K, self._H, self._A, self._C = factors._inner, factors._H, factors._A, factors._C
+        self._backend, self._control, self._monitor, self._give = self._H.backend, control, monitor, give
 
     def solve(self, rhs: Array) -> tuple[Array, Status]:
         K, V = self._K, self._K.solve(rhs)
@@ -149,8 +145,9 @@ class _ProjectedCG:
         """Weights for the residual that follow H, where G may be far from it."""
         xp, scale, n = self._backend.xp, self._K.scale, self._H.shape[0]
         size = abs(self._H.diagonal())
-        ratio = xp.where(size > 0, 1 / (xp.sqrt(size) * scale[:n, :]), 1.0)
-        return xp.concat([scale[:n, :] * ratio, scale[n:, :] / xp.exp(xp.mean(xp.log(ratio)))])
+        top = xp.where(size > 0, 1 / xp.sqrt(size), scale[:n, :])
+        rows = self._A.squared() @ top**2 + (0.0 if self._C is None else abs(self._C.diagonal()))
+        return xp.concat([top, xp.where((rows > 0) & (scale[n:, :] > 0), 1 / xp.sqrt(rows), scale[n:, :])])
 
     def _is_small(self, residual: Array, margin: float = 1.0) -> Array:
         backend = self._backend
@@ -165,7 +162,7 @@ class _ProjectedCG:
         plain = 1 - top
         if self._C is not None:
             plain = xp.concat([plain[:n, :], xp.astype(self._C.column_squares() == 0, xp.float64)])
-        mend = K.apply((1 - top) * residual)
+        mend = K.apply_unchecked((1 - top) * residual)
         V, residual = V + mend, top * (residual - K.product(H, mend))
         p, rho = xp.zeros_like(V), backend.full(V.shape[1], 0.0)
         bent = rho > 0  # the columns that have met negative curvature

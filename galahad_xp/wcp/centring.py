@@ -48,7 +48,10 @@ def _approach(run: Run) -> Status | None:
         move = run.step("centring", Aim(none, theta, run.dual_residual()))
         it, theta = run.it, xp.where(run.open, 0.0, run.it.theta_d)
         relaxed, error = largest(backend, theta / first.z), run.error()
-        if not relaxed and error <= 1:
+        # The trace of weight that open sides keep can hold a point far out on a ray that is not yet known.
+        far = bool(xp.any(run.open)) and largest(backend, xp.where(one_sided, it.s / first.s, 0.0)) >= TREND**2
+        centred = not relaxed and error <= 1
+        if centred and not far:
             return Status.SUCCESS
         if tightening and move.dual == 1 and tightening.is_due(it):
             new = tightening.tightened(it.z, theta, first.z)
@@ -56,18 +59,23 @@ def _approach(run: Run) -> Status | None:
             run.it = it._replace(z=it.z - (theta - new), theta_d=it.theta_d - (theta - new), mu=mu)
 
         # Slacks that keep growing follow a ray.
+        mark = first if centred else mark
         growth, whole_growth = it.s / mark.s, largest(backend, it.s / first.s)
         trend = largest(backend, xp.where(one_sided, growth, 0.0))
         stalled = watch.stalled(relaxed or error, min(move.primal, move.dual) == 1 and not tightening)
         if trend < TREND and not stalled:
             continue
-        suspects, dv, mark = one_sided & (growth > max(math.sqrt(trend), 2)), it.v - mark.v, run.it
+        suspects, dv, mark = (one_sided | run.open) & (growth > max(math.sqrt(trend), 2)), it.v - mark.v, run.it
         if whole_growth < TREND**2 and not stalled:
             continue  # the slacks that grow slowly must have time to show it
         proof = evidence.recession(P, run.g, dv, suspects, run.monitor.ledger)
         if proof is not None and proof.fatal:
             run.refutation = proof.vector
             return Status.UNBOUNDED
+        if proof is not None and not xp.any(proof.sides & one_sided):
+            proof = None
+        if centred and proof is None:
+            return Status.SUCCESS
         grown = one_sided & (it.s > TREND * first.s)
         lost = watch.hopeless or move.error > 1e-3 or whole_growth > 1e40
         if proof is not None or (lost and xp.any(grown)):

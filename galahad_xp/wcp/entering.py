@@ -59,6 +59,8 @@ def _explanation(run: Run, mark: Iterate, it: Iterate, stalled: bool, guess: boo
     P, ledger, tolerance = run.P, run.monitor.ledger, run.tolerance / 1e3
     shrinkage, recession = mark.s / it.s, mark.tau / it.tau
     trend, y = largest(run.backend, shrinkage), it.y - mark.y / recession
+    if stalled and (refutation := evidence.contradiction(P, it.v, tolerance, ledger)) is not None:
+        return Proof(shrinkage < 0, refutation, True)
     if recession > 10 or stalled:
         suspects = shrinkage * recession > max(math.sqrt(max(trend, recession)), 2)
         if (refutation := evidence.emptiness(P, y, suspects, tolerance, ledger)) is not None:

@@ -22,7 +22,9 @@ class Newton:
 
     def __init__(self, P: Polyhedron, control: Control, ledger: Ledger, depth: int = 1) -> None:
         self._P, self._control, self._ledger, self._depth, n = P, control, ledger, depth, P.n
-        self._columns, self._rows = Subset(P.backend, P.movable[:n, :]), Subset(P.backend, ~P.free[n:, :])
+        # An equality among fixed variables asks nothing of a step, and its rounding would swamp the other rows.
+        live = P.terms(P.backend.xp.astype(P.movable, P.backend.xp.float64)) > 0
+        self._columns, self._rows = Subset(P.backend, P.movable[:n, :]), Subset(P.backend, live & ~P.free[n:, :])
         A = P.A if self._rows.size == P.A.shape[0] else P.A.take(rows=self._rows.indices)
         A = A if self._columns.size == n else A.take(columns=self._columns.indices)
         self._saddle = self._form(A) if min(A.shape) else None

@@ -130,7 +130,7 @@ def newton_step(
         theta_p=(it.theta_p - primal * aim.theta_p) / scale,
         theta_d=(it.theta_d - dual * aim.theta_d) * scale,
         mu=it.mu,
-        tau=it.tau * scale,
+        tau=max(it.tau * scale, 1e-300),
         kappa=(it.kappa + dual * kappa) * scale,
     )
     return new, Move(primal, dual, backtracks, error)

@@ -153,3 +153,8 @@ def test_an_operator_that_fails_ends_with_its_status(on):
     result = on.blls(operator, b, 0)
     assert result.status == gx.Status.EVALUATION_FAILED
     assert (result.x >= 0).all() and objective(A, b, result.x) < b @ b / 2
+
+
+def test_a_large_value_on_a_zero_column_does_not_hide_the_residual(on):
+    result = on.blls(np.array([[1e6, 0.0]]), np.array([1e-6]), np.array([0, 1e9]))
+    assert result.success and result.x[0] == pytest.approx(1e-12, abs=0)

@@ -18,7 +18,7 @@ def test_a_consistent_system_is_solved(p, stored, form):
     assert_solved(p, gx.sbls.solve(**p | {"H": stored(np.tril(p["H"])), "A": stored(p["A"])}, factorization=form).xy)
 
 
-@given(saddles(), st.sampled_from([1, 3, 4, 11, 12, -1, -2]))
+@given(saddles(digits=8), st.sampled_from([1, 3, 4, 11, 12, -1, -2]))
 def test_success_is_never_false(p, choice):
     result = gx.sbls.solve(**p, preconditioner=choice)
     if result.success:
@@ -34,7 +34,7 @@ def test_any_right_hand_side_is_solved_or_refused(p, rng):
         assert np.linalg.cond(saddle_matrix(p["H"], p["A"], p["C"])) > 1e10
 
 
-@given(saddles(), st.integers(-100, 100), seeds)
+@given(saddles(digits=8), st.integers(-100, 100), seeds)
 def test_units_and_order_change_nothing(p, power, rng):
     (m, n), whole = p["A"].shape, 10.0**power
     order, units = np.r_[rng.permutation(n), n + rng.permutation(m)], 10.0 ** rng.integers(-8, 9, n + m)

@@ -179,3 +179,8 @@ def test_an_update_may_lose_entries():
     factors, sparser = gx.sbls.factorize(H, A), sp.csr_array(sp.tril(H, -50) + 20 * sp.eye_array(110))
     whole = sparser + sp.tril(sparser, -1).T
     assert saddle_matrix(whole, A) @ factors.update(H=sparser).solve(rhs) == pytest.approx(rhs)
+
+
+def test_a_tiny_entry_of_h_does_not_hide_the_constraints(on):
+    H, A, rhs = np.diag([1, 1e-11]), np.array([[0.216, -0.601], [-0.254, 0.714]]), np.array([1.0, 1, 1, 1])
+    assert_solves(on, on.factorize(H, A), H, A, None, rhs)

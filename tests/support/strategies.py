@@ -62,12 +62,12 @@ def simplex_fits(draw, **limits):
 
 
 @st.composite
-def saddles(draw):
+def saddles(draw, digits=12):
     """H is semidefinite, and definite on the null space of A. The right-hand side is consistent."""
     A, rng = draw(matrices(rows=6, columns=8, digits=3)), draw(seeds)
     m, n = A.shape
     root = rng.integers(-1, 2, (draw(st.integers(0, n)), n))
-    H = root.T @ root + np.diag(np.logspace(0, -draw(st.integers(0, 12)), n))
+    H = root.T @ root + np.diag(np.logspace(0, -draw(st.integers(0, digits)), n))
     C = draw(st.sampled_from([None, np.diag(rng.integers(2, size=m).astype(float))]))
     K = np.block([[H, A.T], [A, np.zeros((m, m)) if C is None else -C]])
     return {"H": H, "A": A, "C": C, "rhs": K @ rng.standard_normal(n + m)}

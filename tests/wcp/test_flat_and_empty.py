@@ -31,6 +31,13 @@ def test_a_flat_set_is_centred_in_its_relative_interior(on, strategy):
     assert (result.x_implicit, result.c_implicit, result.feasible, result.has_centre) == (2, 3, False, True)
 
 
+def test_rounding_in_a_row_of_pinned_variables_is_no_conflict(on):
+    result = on.wcp(
+        np.array([[3e40, 0], [1, 1]]), None, np.array([0.1 * 3 * 1e40, 2]), np.array([0.1, 0]), infinity=np.inf
+    )
+    assert result.success and result.x == pytest.approx([0.1, 0.95])
+
+
 def test_a_single_point(on):
     result = on.wcp(np.array([[1.0, 1]]), 2, None, None, np.ones(2))
     assert result.success and list(result.x) == [1, 1] and list(result.x_stat) == [1, 1]
@@ -105,8 +112,10 @@ def test_an_empty_set_gets_a_certificate(on, strategy, sparse):
         {"A": np.zeros((1, 2)), "c_l": np.ones(1)},
         {"A": np.ones((1, 2)), "c_u": np.ones(1), "x_l": np.ones(2), "x_u": np.ones(2)},
         FLAT | {"A": np.r_[FLAT["A"], [[1, 0, 0, 0]]], "c_l": np.r_[FLAT["c_l"], 1e-5], "c_u": np.r_[FLAT["c_u"], 9]},
+        FLAT
+        | {"A": np.r_[FLAT["A"], [[1, -1, 0, 0]]], "c_l": np.r_[FLAT["c_l"], 1e-7], "c_u": np.r_[FLAT["c_u"], 1e-7]},
     ],
-    ids=["equalities", "zero row", "fixed", "flat"],
+    ids=["equalities", "zero row", "fixed", "flat", "flat with an equality"],
 )
 def test_degenerate_empty_sets(on, p):
     assert_certificate(on.wcp(**p), **p)
