@@ -2,6 +2,7 @@
 
 from galahad_xp.backends.protocol import Kind, Matrix, Plan
 from galahad_xp.core.errors import FactorizationError
+from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 
@@ -75,7 +76,7 @@ class SymmetricSystem:
         if self._checked or self._is_plausible(x, rhs):
             return x
         if not self.try_next_library():
-            raise FactorizationError("no library gave factors that solve the system")
+            raise FactorizationError("no library gave factors that solve the system", Status.SOLVE_FAILED)
         return self.solve(rhs)
 
     def _is_plausible(self, x: Array, rhs: Array) -> bool:

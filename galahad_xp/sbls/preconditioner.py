@@ -100,7 +100,7 @@ class Preconditioner:
             ) and self._try_harder():
                 cause = self._singularity()
         except FactorizationError as error:
-            if error.status is not Status.FACTORIZATION_FAILED:
+            if error.status not in (Status.FACTORIZATION_FAILED, Status.SOLVE_FAILED):
                 raise
             return self._attempt(perturbation) if self._remove_dependent_rows() else Status.SINGULAR
         self._regular = not cause
