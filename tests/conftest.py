@@ -4,6 +4,7 @@ import random
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from hypothesis.internal.conjecture import providers
 
 from support.backends import BACKENDS
 
@@ -41,3 +42,5 @@ _common = {"deadline": None, "database": None, "suppress_health_check": list(Hea
 settings.register_profile("quick", max_examples=100, derandomize=True, phases=[Phase.generate], **_common)
 settings.register_profile("long", max_examples=3000, phases=[Phase.generate], **_common)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+# Hypothesis also draws constants from the modules loaded so far, which differ between runs and would undo the seed.
+providers.is_local_module_file = lambda path: False

@@ -32,6 +32,7 @@ def null_component(A: Matrix, Y: Array, ledger: Ledger) -> Array:
     if not A.is_sparse and m > n:
         Q, values, _ = xp.linalg.svd(A.dense(), full_matrices=False)
         Q = Q * xp.astype(values > 1e-11 * values[0], xp.float64)
+        Q = Q * xp.astype(squares > 0, xp.float64)  # an empty row has no scale, so even rounding must not mix it in
         return (lengths * Y - Q @ (Q.T @ (lengths * Y))) / lengths
     saddle = diagonal_saddle(A, ("auto", "auto"), ledger)
     saddle.factorize(backend.full((n, 1), 1.0), xp.astype(squares == 0, xp.float64))

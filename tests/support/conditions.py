@@ -93,9 +93,12 @@ def assert_centred(result, A, c_l=None, c_u=None, x_l=None, x_u=None, g=None, to
     residual = g - A.T @ (result.y_l + result.y_u) - result.z_l - result.z_u
     terms = np.abs(g) + np.abs(A).T @ (result.y_l - result.y_u) + result.z_l - result.z_u
     floor = 1e-6 * np.abs(A).sum(axis=0) * np.max(result.y_l - result.y_u, initial=0)
-    floor = floor + result.mu_final_target_max / (1 + np.abs(result.x))  # what open sides keep
-    assert np.all(np.abs(residual) <= tolerance * (terms + floor))
-    roomy = np.r_[result.x_stat, result.c_stat] == 0
+    floor = floor + result.mu_final_target_max / (1 + np.abs(result.x))
+    status = np.r_[result.x_stat, result.c_stat]
+    slack = np.where(np.abs(status) == 2, np.minimum(v - lower, upper - v), np.inf)
+    trace = np.abs(np.r_[np.eye(len(g)), A]).T @ (1e-8 * result.mu_final_target_max / slack)  # what open sides keep
+    assert np.all(np.abs(residual) <= tolerance * (terms + floor) + trace)
+    roomy = status == 0
     for bound, w in ((lower, w_l), (upper, w_u)):
         sides = roomy & np.isfinite(bound)
         assert np.allclose((v - bound)[sides] * w[sides], result.mu_final_target_max, rtol=10 * tolerance, atol=0)

@@ -126,6 +126,26 @@ def test_crossed_bounds_are_a_status(on):
     assert result.status == gx.Status.INCONSISTENT_BOUNDS and "c_l[1]" in result.message
 
 
+@pytest.mark.parametrize("scale", [1e-55, 1.0, 1e55])
+def test_an_empty_row_does_not_spoil_the_proof(on, scale):
+    A = np.array(
+        [
+            [0, 0, 0, 0, 0],
+            [0, -1, 0, 0, -1],
+            [0, -1, -1, 0, 0],
+            [0, 1, 0, -1, 0],
+            [0, -1, 0, 2, -2],
+            [1, -1, 1, 0, 0],
+            [0, 0, 1, 0, -2],
+        ]
+    )
+    inf, order = np.inf, [0, 6, 3, 5, 1, 2, 4]
+    c_l, c_u = np.array([-1.5, -2, -2.5, -inf, -9, 1, 1]), np.array([inf, inf, -2, 1.5, -8.5, inf, inf])
+    p = {"A": scale * A[order], "c_l": scale * c_l[order], "c_u": scale * c_u[order]}
+    p |= {"x_l": np.array([-inf, -inf, 1, -inf, -inf]), "x_u": np.array([0, inf, 2.5, inf, 3])}
+    assert_certificate(on.wcp(**p, infinity=inf), **p)
+
+
 MPS = """NAME example
 ROWS
  N cost
