@@ -48,7 +48,7 @@ class ArcSearch:
                 break
             # The arc is straight up to its first kink. Stopping there puts a variable on its bound.
             kink = (1 + 1e-12) * xp.min(_breakpoints(problem, point, d), axis=0) if kink is None else kink
-            short = short & (trial.alpha > xp.minimum(kink, xp.ones_like(kink)) / 1e3)
+            short = short & (trial.alpha > xp.minimum(kink, xp.ones_like(kink)) / 1e3) & ~xp.isnan(trial.linear)
             if not xp.any(short | advancing):
                 break
             shorter = xp.maximum(factor * trial.alpha, xp.where(trial.alpha > kink, kink, 0.0))

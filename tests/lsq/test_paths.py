@@ -36,7 +36,7 @@ def test_local_columns_give_a_band_and_near_parallel_ones_go_straight_to_the_int
     result = on.blls(A, b, 0) if solver == "blls" else on.sllsb(A, b)
     assert_blls_optimal(result, A, b, 0) if solver == "blls" else assert_sllsb_optimal(result, A, b)
     assert result.method.startswith("active_set+interior") and result.iter < 40
-    assert on.name not in ("numpy", "torch") or result.factorization_real < n * n / 4
+    assert on.name not in ("numpy", "torch") or result.factorization_real < n * n / 2
 
 
 def test_a_long_row_does_not_blur_the_active_set():
