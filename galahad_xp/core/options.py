@@ -149,6 +149,8 @@ def merged(cls: type[_O], control: _O | None, options: Mapping[str, Any]) -> _O:
 def read_options(cls: type[Options], path: str | os.PathLike[str]) -> dict[str, Any]:
     """The options that a specfile sets, with a dict for each nested record."""
     blocks = specfile.read(path)
+    if cls._package not in blocks:
+        warnings.warn(f"{path} has no line BEGIN {cls._package}, so it sets none of its options", stacklevel=3)
 
     def read(kind: type[Options]) -> dict[str, Any]:
         specs = declared(kind)

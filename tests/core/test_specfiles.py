@@ -80,6 +80,12 @@ def test_an_unknown_keyword_warns_with_its_line(read):
         assert read("speed 11\nprint-level 2").print_level == 2
 
 
+@pytest.mark.parametrize("content", [b"", b"BEGIN WCP\nprint-level 1\nEND", b"BEGINBLLS\nprint-level 1\nEND"])
+def test_a_file_without_the_block_warns(read, content):
+    with pytest.warns(UserWarning, match="has no line BEGIN BLLS"):
+        assert read(content) == gx.blls.Control()
+
+
 def test_a_file_may_start_from_a_control(read, tmp_path):
     read(TEXT.encode())
     merged = gx.blls.Control.from_specfile(
