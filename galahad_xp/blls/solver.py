@@ -121,7 +121,7 @@ def solve(
         problem = fit.problem(box, control)
         if control.stop_d is not None:
             problem = replace(problem, stop_d=caller.backend.full(fit.count, control.stop_d))
-        strategy = fit.strategy(problem, control, control.symmetric_linear_solver, precondition, x is None)
+        strategy = fit.strategy(problem, control, control.symmetric_linear_solver, precondition, x)
         point, solved = fit.driver.solve(strategy.methods(method), problem, fit.start(problem, x))
         return Result(**fit.fields(problem, point, solved))
 

@@ -119,4 +119,5 @@ class Monitor:
             "history": tuple(self.history),
             "nfacts": self.ledger.factorizations,
             "factorization_real": self.ledger.factor_entries,
+            "linear_solver": self.ledger.library,
         }

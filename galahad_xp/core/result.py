@@ -34,6 +34,8 @@ class BaseResult:
     """The number of factorizations."""
     factorization_real: int
     """The number of entries in the last factors."""
+    linear_solver: str
+    """The library that made them, or "" if nothing was factorized."""
 
     def __repr__(self) -> str:
         lines = [f"{self._title}: {self.message}"]

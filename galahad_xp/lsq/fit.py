@@ -139,8 +139,8 @@ class Fit:
     def driver(self) -> Driver:
         return Driver(self._monitor, self._present, self._batch)
 
-    def strategy(self, problem: Problem, control: FitOptions, library: str, M: Map | None, cold: bool) -> Strategy:
-        return Strategy(problem, control, self._monitor, library=library, M=M, cold=cold)
+    def strategy(self, problem: Problem, control: FitOptions, library: str, M: Map | None, x0: Array) -> Strategy:
+        return Strategy(problem, control, self._monitor, library=library, M=M, x0=x0)
 
     def _present(self, x: Array) -> Array:
         return self.give(self.caller.backend.xp.asarray(x, copy=True))

@@ -113,8 +113,12 @@ class ProjectedGradient:
         return d, steps
 
     def finished(self, problem: Problem, state: State) -> Array:
-        spent = state.iterations if self._system is not None else 2 * state.cg_steps + 5 * state.iterations
-        return problem.solved(state.point) | (state.idle >= _IDLE_LIMIT) | (spent >= self._budget)
+        ended = problem.solved(state.point) | (state.idle >= _IDLE_LIMIT)
+        if self._system is None:
+            return ended | (2 * state.cg_steps + 5 * state.iterations >= self._budget)
+        # Newton steps that bounds keep cutting very short would use up any budget.
+        crawling = (state.alpha > 0) & (state.alpha < 0.01) & (state.iterations >= 2 and self._budget < math.inf)
+        return ended | crawling | (state.iterations >= self._budget)
 
     def exit(self, problem: Problem, state: State) -> Exit:
         return Exit(state.point.x, problem.solved(state.point))

@@ -88,10 +88,10 @@ class Interior:
 
     def _iterate(self, problem: Problem, at: Term, zero: Origin) -> Iterate:
         xp, sides, region = problem.backend.xp, self._sides, problem.region
-        if self._crossover and self._system.compact:  # what follows makes up for the digits that this loses
+        if quick := self._crossover and self._system.compact:  # what follows makes up for the digits that this loses
             g = zero.g + self._system.hessian(at.x)
-            f = xp.maximum(zero.f + problem.backend.dot(g + zero.g, at.x) / 2, EPS * zero.f)
-        else:
+            f = zero.f + problem.backend.dot(g + zero.g, at.x) / 2
+        if not quick or xp.any(f < 1e-10 * zero.f):
             _, g, f = problem.evaluate(at.x)
         dual = xp.where(self._movable, g - sides.spread(at.z), 0.0)
         if region.cohorts is None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, Map
+from galahad_xp.lsq.local import LocalGram
 from galahad_xp.lsq.newton import Solve, hessian_product, with_exact_sums
 from galahad_xp.lsq.problem import Problem
 
@@ -14,10 +15,10 @@ _SMALL = 48  # up to this many variables, a face costs about the same whatever i
 class Gram:
     """The Hessian scaled to a unit diagonal. For a large A, only the columns that are asked for are formed."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, local: LocalGram | None) -> None:
         backend = self._backend = problem.backend
         self._A, self._sigma, self._root = problem.A, problem.sigma, backend.xp.sqrt(problem.weights)
-        self.whole: Array | None = None
+        self.whole: Array | None = local and self._finish(local.dense(), self._root)
         self._forget()
 
     def _forget(self) -> None:
@@ -73,9 +74,9 @@ class DenseSystem:
 
     compact = rough = False
 
-    def __init__(self, problem: Problem, ledger: Ledger) -> None:
+    def __init__(self, problem: Problem, ledger: Ledger, local: LocalGram | None = None) -> None:
         (o, n), cohorts = problem.A.shape, problem.region.cohorts
-        self._problem, self._ledger, self._gram = problem, ledger, Gram(problem)
+        self._problem, self._ledger, self.gram = problem, ledger, Gram(problem, local)
         self._root = problem.backend.xp.sqrt(problem.weights)
         self._rows = o + (0 if cohorts is None else cohorts.count)
         self._wide = n if problem.A.is_sparse else max(2 * self._rows, _SMALL)
@@ -83,9 +84,9 @@ class DenseSystem:
         self.grows = n > _SMALL or n > o
 
     def hessian(self, V: Array) -> Array:
-        if self._gram.whole is None:
+        if self.gram.whole is None:
             return hessian_product(self._problem, V)
-        return self._gram.whole @ (V / self._root) / self._root
+        return self.gram.whole @ (V / self._root) / self._root
 
     def factorize(self, free: Array, shift: Array | None) -> Solve:
         xp = self._problem.backend.xp
@@ -123,7 +124,7 @@ class DenseSystem:
             normals = normals / lengths
 
         def form() -> Array:
-            M = self._gram.form()[:, :, None] if face.rows is None else self._gram.submatrices(face.rows)
+            M = self.gram.form()[:, :, None] if face.rows is None else self.gram.submatrices(face.rows)
             if face.rows is None or free.shape[1] > 1:
                 M = M * inside[None, :, :]
                 if size < free.shape[0] or free.shape[1] > 1:

@@ -18,7 +18,7 @@ class BorderedSystem(DenseSystem):
         normals = xp.where(cohorts.labels[:, None] == backend.arange(count), self._root, 0.0)
         self._unit = 1 / xp.max(normals, axis=0)[:, None]
         normals = normals * self._unit.T
-        G = backend.add_to_diagonal(self._gram.form() + 0.0, backend.full(normals.shape[0], 1e-15))
+        G = backend.add_to_diagonal(self.gram.form() + 0.0, backend.full(normals.shape[0], 1e-15))
         top, bottom = (G, normals), (normals.T, backend.full((count, count), 0.0))
         self._K = xp.concat([xp.concat(top, axis=1), xp.concat(bottom, axis=1)])
         self._ones = xp.ones_like(self._unit)

@@ -45,16 +45,41 @@ def origin(problem: Problem, point: Point) -> Origin:
     return Origin(g, f, 1e-14 * problem.size(point.x))
 
 
+def first_face(problem: Problem, system: NewtonSystem, point: Point, cold: bool) -> Face:
+    """`cold` says that the point knows nothing of the active set."""
+    xp, region = problem.backend.xp, problem.region
+    free, entering = point.free, ~point.free & (point.slope != 0)
+    if cold and region.cohorts is not None and system.grows:
+        free = xp.broadcast_to(xp.isinf(region.lower), free.shape)  # the centre's face is the largest of all
+        entering = ~free & (point.z <= 0)
+    if not cold:  # the first step shows whether the given face is still the right one
+        entering = entering & ~xp.any(free, axis=0)
+    return Face(free, point.x, point.z, point.f, xp.zeros_like(free), entering)
+
+
+def inhabited(problem: Problem, free: Array) -> Array:
+    """A cohort that has no free variable gets all of them."""
+    xp, cohorts = problem.backend.xp, problem.region.cohorts
+    return free if cohorts is None else free | cohorts.spread(cohorts.sum(xp.astype(free, xp.float64)) == 0)
+
+
 def face_minimizer(problem: Problem, system: NewtonSystem, zero: Origin, free: Array, held: Array) -> Face:
+    return assessed(problem, system, zero, free, minimizer(problem, system, zero, free, held))
+
+
+def minimizer(problem: Problem, system: NewtonSystem, zero: Origin, free: Array, held: Array) -> Array:
     """Minimize over the free variables, with the others as in `held`."""
-    backend, xp, region = problem.backend, problem.backend.xp, problem.region
-    inside = xp.astype(free, xp.float64)
-    held = held if system.rough else held - held * inside
+    xp, region = problem.backend.xp, problem.region
+    held = held if system.rough else held - held * xp.astype(free, xp.float64)
     g = zero.g + system.hessian(held) if xp.any(held != 0) else zero.g
     sums = None if region.cohorts is None else 1 - region.cohorts.sum(held)
-    x = held + system.factorize(free, None)(-g, sums)
+    return held + system.factorize(free, None)(-g, sums)
+
+
+def assessed(problem: Problem, system: NewtonSystem, zero: Origin, free: Array, x: Array) -> Face:
+    backend, xp, region = problem.backend, problem.backend.xp, problem.region
     g = zero.g + system.hessian(x)
-    z = g if region.cohorts is None else region.reduce(g, problem.weights * inside)
+    z = g if region.cohorts is None else region.reduce(g, problem.weights * xp.astype(free, xp.float64))
     root = xp.sqrt(problem.weights)
     slack = zero.noise * root if region.cohorts is None else 1e-14
     leaving = (x + slack < region.lower) | (x - slack > region.upper)
@@ -73,26 +98,19 @@ class State(NamedTuple):
 
 
 class Pivoting:
-    """`cold` says that the starting point knows nothing of the active set. A `wary` method gives up at a face
-    that is nearly singular, and then sets `gave_up`."""
+    """A `wary` method gives up at a face that is nearly singular, and then sets `gave_up`. `settled` says that
+    the last step left nothing misplaced."""
 
     name = "active_set"
 
     def __init__(self, system: NewtonSystem, cold: bool, wary: bool) -> None:
         self._system, self._cold, self._wary, self.footprint = system, cold, wary, system.footprint
-        self.gave_up = False
+        self.gave_up = self.settled = False
 
     def start(self, problem: Problem, point: Point) -> State:
-        backend, xp, region = problem.backend, problem.backend.xp, problem.region
-        free, entering = point.free, ~point.free & (point.slope != 0)
-        if self._cold and region.cohorts is not None and self._system.grows:
-            free = xp.broadcast_to(xp.isinf(region.lower), free.shape)  # the centre's face is the largest of all
-            entering = ~free & (point.z <= 0)
-        if not self._cold:  # the first step shows whether the given face is still the right one
-            entering = entering & ~xp.any(free, axis=0)
-        face = Face(free, point.x, point.z, point.f, xp.zeros_like(free), entering)
-        many = backend.full(problem.count, point.x.shape[0] + 1)
-        return State(face, origin(problem, point), many, many, xp.zeros_like(many), 0)
+        face = first_face(problem, self._system, point, self._cold)
+        many = problem.backend.full(problem.count, point.x.shape[0] + 1)
+        return State(face, origin(problem, point), many, many, 0 * many, 0)
 
     def step(self, problem: Problem, state: State) -> State:
         xp, region, face = problem.backend.xp, problem.region, state.face
@@ -100,12 +118,10 @@ class Pivoting:
         if state.iterations > _CHANCES:
             entering = entering & ((state.since < _CHANCES) | ~xp.any(face.leaving, axis=0))
         free = staying | (self._most_promising(problem, face, staying, entering) if self._system.grows else entering)
-        if region.cohorts is not None:
-            empty = region.cohorts.sum(xp.astype(free, xp.float64)) == 0
-            free = free | region.cohorts.spread(empty)
         held = xp.minimum(xp.maximum(face.x, region.lower), region.upper) if region.cohorts is None else 0 * face.x
-        face = face_minimizer(problem, self._system, state.zero, free, held)
+        face = face_minimizer(problem, self._system, state.zero, inhabited(problem, free), held)
         misplaced = xp.count_nonzero(face.leaving | face.entering, axis=0)
+        self.settled = problem.count == 1 and not misplaced[0]
         gained = 10 * misplaced < 9 * state.record
         since = xp.where(gained, 0, state.since + 1)
         if self._wary:

@@ -4,16 +4,16 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 
-from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.options import defaults
-from galahad_xp.core.types import Map
+from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.operator import Operator
 from galahad_xp.lsq.driver import Method
+from galahad_xp.lsq.exchange import Exchange
 from galahad_xp.lsq.gradient import ProjectedGradient
 from galahad_xp.lsq.interior import Interior
-from galahad_xp.lsq.local import gram_band
+from galahad_xp.lsq.local import LocalGram, local_gram
 from galahad_xp.lsq.newton import LONG_ROW, NewtonSystem, SparseSystem
 from galahad_xp.lsq.newton_dense import DenseSystem
 from galahad_xp.lsq.newton_small import BorderedSystem
@@ -27,10 +27,12 @@ _TINY = 30  # up to here, the time goes to calls and not to arithmetic
 _NARROW = 16  # a band that factorizes as fast as a few products
 _RESTARTS = 3  # of the last method, each from a fresh residual
 _NEWTON_STEPS = 30
+_CHEAP = 1500  # up to this order, a whole dense Gram matrix is quick to factorize
+_SMALL_FACE = 200  # up to this many free variables, a dense face is quicker than a band
 
 
 class Strategy:
-    """`library` factorizes sparse systems, `M` is the caller's preconditioner, and `cold` says that there is no
+    """`library` factorizes sparse systems, `M` is the caller's preconditioner, and `x0` is the caller's
     starting point."""
 
     def __init__(
@@ -41,9 +43,10 @@ class Strategy:
         *,
         library: str,
         M: Map | None,
-        cold: bool,
+        x0: Array | None,
     ) -> None:
-        self._problem, self._monitor, self._M, self._cold = problem, monitor, M, cold
+        self._problem, self._monitor, self._M, self._x0 = problem, monitor, M, x0
+        self._cold = x0 is None
         self._library = problem.backend.library(library)
         self._gradient = control if isinstance(control, GradientOptions) else defaults(GradientOptions)
         self._interior = control if isinstance(control, InteriorOptions) else defaults(InteriorOptions)
@@ -79,18 +82,29 @@ class Strategy:
             yield self._descent(direct=False)
 
     def _direct_methods(self, name: str) -> Iterator[Method]:
-        # Where neighbouring columns are nearly parallel, an active set changes by one variable at a time.
-        wary = name == "auto" and min(self._problem.A.shape) > _FEW_COLUMNS and self._has_cheap_faces
-        pivoting = Pivoting(self.system, self._cold, wary)
         if name in ("auto", "active_set"):
-            yield pivoting
-        if name == "auto" and not pivoting.gave_up:
-            yield self._descent(direct=True, budget=_NEWTON_STEPS)
-            yield self._descent(direct=True, budget=1)  # enough if only the drift of the residual was wrong
+            yield from self._active_set_methods(impatient=name == "auto")
         if name in ("auto", "interior") and self.has_inequalities:
             yield self.interior()
         for _ in range(_RESTARTS):
             yield self._descent(direct=True)
+
+    def _active_set_methods(self, impatient: bool) -> Iterator[Method]:
+        """`impatient` says that the interior method follows, so these may leave it what they would crawl on."""
+        problem, monitor, (o, n) = self._problem, self._monitor, self._problem.A.shape
+        last: Pivoting | Exchange
+        if self._support <= _SMALL_FACE and n <= _CHEAP and self._library == "auto" and self._local is not None:
+            yield (last := Exchange(DenseSystem(problem, monitor.ledger, self._local), self._cold, monitor))
+        else:
+            # A face with every variable, as the interior method has, may cost much more than a small one.
+            wary = impatient and min(o, n) > _FEW_COLUMNS and (not self.system.grows or min(o, n) <= _CHEAP)
+            yield (last := Pivoting(self.system, self._cold, wary))
+            one = problem.count == 1 and (problem.backend.on_host or not impatient)
+            if one and not last.settled and isinstance(self.system, DenseSystem) and n <= max(2 * o, _FEW_COLUMNS):
+                yield (last := Exchange(self.system, self._cold, monitor))
+        if impatient and not last.gave_up:
+            yield self._descent(direct=True, budget=_NEWTON_STEPS)
+            yield self._descent(direct=True, budget=1)  # enough if only the drift of the residual was wrong
 
     def _descent(self, direct: bool, budget: float = math.inf) -> Method:
         system, warm = self.system if direct else None, not self._cold and not self._monitor.iteration
@@ -107,19 +121,14 @@ class Strategy:
         xp, region = self._problem.backend.xp, self._problem.region
         return bool(xp.any((region.lower < region.upper) & (xp.isfinite(region.lower) | xp.isfinite(region.upper))))
 
-    @property
-    def _has_cheap_faces(self) -> bool:
-        """Whether a face with every variable, as the interior method has, costs not much more than a small one."""
-        return not self.system.grows or min(self._problem.A.shape) <= 1500
-
     @cached_property
     def system(self) -> NewtonSystem:
         A, ledger = self._problem.A, self._monitor.ledger
         large = A.is_sparse and A.shape[1] > _FEW_COLUMNS
         if self._library != "dense" and (large or self._library != "auto"):
             return SparseSystem(self._problem, self._library, ledger)
-        if self._library == "auto" and self._band is not None:
-            return SparseSystem(self._problem, self._library, ledger, self._band)
+        if self._library == "auto" and self._local is not None:
+            return SparseSystem(self._problem, self._library, ledger, self._local.sparse())
         cohorts = self._problem.region.cohorts
         if (
             cohorts
@@ -130,11 +139,19 @@ class Strategy:
             return BorderedSystem(self._problem, cohorts, ledger)
         return DenseSystem(self._problem, ledger)
 
+    @property
+    def _support(self) -> float:
+        """How many variables the caller's starting point says are free."""
+        region, x0 = self._problem.region, self._x0
+        if x0 is None:
+            return math.inf
+        return int(self._problem.backend.xp.count_nonzero((x0 > region.lower) & (x0 < region.upper)))
+
     @cached_property
-    def _band(self) -> Matrix | None:
+    def _local(self) -> LocalGram | None:
         problem, A = self._problem, self._problem.A
         worthwhile = not A.is_sparse and 2 * _FEW_COLUMNS < A.shape[1] <= 4 * A.shape[0] and problem.count == 1
-        return gram_band(problem) if worthwhile and problem.backend.on_host else None
+        return local_gram(problem) if worthwhile and problem.backend.on_host else None
 
     def _patience(self) -> float:
         """How many products with A to spend before factorizing: about what the factorizations would cost.
@@ -147,7 +164,7 @@ class Strategy:
             return 0
         if not A.is_sparse:  # level-3 BLAS is some ten times as fast as a product with a vector
             products = min(o, n) / 12 if o > n / 2 else 0
-            return products if products > 100 and self._band is None else 0
+            return products if products > 100 and self._local is None else 0
         if problem.backend.on_host and (n <= 2000 or (self._width <= _NARROW and problem.region.cohorts is None)):
             return 0
         return min(max(n * self._width**2 / (2 * A.nnz), 100 if problem.backend.on_host else 1000), 2000)

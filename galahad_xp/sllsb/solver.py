@@ -117,7 +117,7 @@ def solve(
         problem = fit.problem(region, control)
         point, left = fit.start(problem, x), None
         problem = _with_dual_tolerance(problem, point, control)
-        strategy = fit.strategy(problem, control, control.symmetric_linear_solver, None, x is None)
+        strategy = fit.strategy(problem, control, control.symmetric_linear_solver, None, x)
         if (control.just_feasible or not control.crossover) and region.cohorts is not None:
             left = fit.driver.run(strategy.interior(), problem, point)
             if monitor.failure is not None:

@@ -39,6 +39,65 @@ def test_local_columns_give_a_band_and_near_parallel_ones_go_straight_to_the_int
     assert on.name not in ("numpy", "torch") or result.factorization_real < n * n / 2
 
 
+def overlapping(shape, solver, seed=0):
+    """Peaks whose neighbours are nearly parallel. Gaussians are local, and Lorentzians are not."""
+    rng, offsets = np.random.default_rng(seed), np.linspace(0, 1, 400)[:, None] - np.linspace(0, 1, 220)
+    A = np.exp(-((offsets / 0.013) ** 2)) if shape == "gaussian" else 1 / (1 + (offsets / 0.04) ** 2)
+    x = rng.random(220) * (rng.random(220) < 0.08)
+    b = A @ (x if solver == "blls" else x / x.sum()) + 1e-3 * rng.standard_normal(400)
+    terms = {"x_l": 0, "x_u": 0.5} if solver == "blls" else {"cohort": np.arange(220) % 2 * (shape != "gaussian")}
+    return A, b, terms, assert_blls_optimal if solver == "blls" else assert_sllsb_optimal
+
+
+@pytest.mark.parametrize("solver", ["blls", "sllsb"])
+def test_near_parallel_columns_are_exchanged_many_at_a_time(on, solver):
+    A, b, terms, check = overlapping("lorentzian", solver)
+    result = getattr(on, solver)(A, b, method="active_set", **terms)
+    check(result, A, b, **terms)
+    assert result.method.startswith("active_set+exchange") and "interior" not in result.method
+
+
+@pytest.mark.parametrize("solver", ["blls", "sllsb"])
+def test_a_warm_start_on_local_columns_needs_only_small_faces(solver):
+    A, b, terms, check = overlapping("gaussian", solver)
+    solve, moved = getattr(gx, solver).solve, b * np.random.default_rng(1).normal(1, 0.01, len(b))
+    result = solve(A, moved, x0=solve(A, b, **terms).x, **terms)
+    check(result, A, moved, **terms)
+    assert result.method == "exchange" and result.nfacts < 40
+
+
+def test_exchanges_that_take_too_long_give_way_to_the_interior_method(monkeypatch):
+    monkeypatch.setattr("galahad_xp.lsq.exchange._work", lambda size: 1.0)
+    A, b, terms, check = overlapping("lorentzian", "blls")
+    result = gx.blls.solve(A, b, **terms)
+    check(result, A, b, **terms)
+    assert result.method.startswith("active_set+exchange+interior")
+
+
+def test_newton_steps_that_crawl_give_way_to_the_interior_method():
+    rng = np.random.default_rng(0)
+    A = np.exp(-(((np.linspace(0, 1, 80)[:, None] - np.linspace(0, 1, 900)) / 0.05) ** 2))
+    b = A[:, [100, 130, 500, 777]].mean(axis=1) + 1e-3 * rng.standard_normal(80)
+    result = gx.sllsb.solve(A, b)
+    assert_sllsb_optimal(result, A, b)
+    assert 0 < sum(row.method == "projected_gradient" for row in result.history) < 10 and "interior" in result.method
+
+
+@pytest.mark.parametrize("width", [1, 2, 4])
+@pytest.mark.parametrize("border", [0, 1, 3])
+def test_a_band_may_have_a_border_of_long_rows_and_cohorts(width, border):
+    rng, n = np.random.default_rng(0), 300
+    band = sp.diags_array(list(1 + rng.random(width)), offsets=range(width), shape=(n, n)) + 3 * sp.eye_array(n)
+    A, b = sp.vstack([band, rng.random((border, n))]), rng.standard_normal(n + border)
+    for solve, terms, check in (
+        (gx.blls.solve, {"x_l": 0}, assert_blls_optimal),
+        (gx.sllsb.solve, {}, assert_sllsb_optimal),
+    ):
+        result = solve(A, b, method="active_set", **terms)
+        check(result, A, b, **terms)
+        assert result.linear_solver == "banded"
+
+
 def test_a_long_row_does_not_blur_the_active_set():
     n = 200_000
     A = sp.vstack([sp.eye_array(n), np.ones((1, n))], format="csr")

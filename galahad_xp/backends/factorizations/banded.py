@@ -1,4 +1,4 @@
-"""LAPACK's Cholesky factorization of a definite band matrix."""
+"""LAPACK's Cholesky factorization of a definite band, which a few dense rows may border."""
 
 from typing import Any
 
@@ -6,48 +6,89 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
+from galahad_xp.backends.factorizations.lapack import ldl
 from galahad_xp.backends.factorizations.plans import upper_triangle
 from galahad_xp.backends.protocol import Factors, Matrix
 from galahad_xp.backends.sparse import row_indices
 from galahad_xp.core.errors import FactorizationError
-from galahad_xp.core.types import Array
+from galahad_xp.core.types import Array, Map
+
+_BORDER = 8  # each of its rows costs a solve with the band
 
 
-def band_width(upper: Any) -> int:
-    """The number of diagonals in the band of a triangle, its own included."""
-    return 1 + int(np.max(upper.indices[upper.indptr[1:] - 1] - np.arange(upper.shape[0])))
+def band_shape(upper: Any) -> tuple[int, int]:
+    """The order of a triangle's band, and its number of diagonals. The last rows are a border if their own
+    entries are not positive."""
+    positive = np.flatnonzero(upper.data[upper.indptr[-_BORDER - 2 : -1]][::-1] > 0)
+    order = upper.shape[0] - (int(positive[0]) if len(positive) else 0)
+    if order == upper.shape[0]:
+        return order, 1 + int(np.max(upper.indices[upper.indptr[1:] - 1] - np.arange(order)))
+    return order, 1 + int(np.max(upper.indices - row_indices(upper), where=upper.indices < order, initial=0))
 
 
 class BandPlan:
-    """Row k of the band holds the k-th diagonal of K."""
+    """Row k of the band holds the k-th diagonal of K, and the border holds K's last rows whole."""
 
     name = "banded"
     pivots = False
 
     def __init__(self, K: Matrix, upper: Any) -> None:
-        self._backend, self._band = K.backend, np.zeros((band_width(upper), K.shape[0]))
-        self.entries = self._band.size
+        self._backend = K.backend
         self._fill(upper)
 
     def _fill(self, upper: Any) -> None:
-        rows = row_indices(upper)
-        self._band[upper.indices - rows, rows] = upper.data
+        (order, width), size = band_shape(upper), upper.shape[0]
+        self._band, self._border = np.zeros((width, order)), np.zeros((size - order, size))
+        self.entries = self._band.size + self._border.size
+        rows, columns, values = row_indices(upper), upper.indices, upper.data
+        if order < size:
+            outside = columns >= order
+            self._border[columns[outside] - order, rows[outside]] = values[outside]
+            self._border[:, order:] += np.tril(self._border[:, order:], -1).T
+            rows, columns, values = rows[~outside], columns[~outside], values[~outside]
+        self._band[columns - rows, rows] = values
 
     def update(self, K: Matrix) -> bool:
         upper = upper_triangle(K)
-        if K.shape[0] != self._band.shape[1] or band_width(upper) > len(self._band):
-            return False
-        self._band[:] = 0
-        self._fill(upper)
-        return True
+        order, width = band_shape(upper)
+        if fits := order == self._band.shape[1] and width <= len(self._band):
+            self._fill(upper)
+        return fits
 
     def factorize(self, scale: Array, diagonal: Array) -> Factors:
         backend, (width, order) = self._backend, self._band.shape
-        scale = np.append(backend.to_host(scale), np.zeros(width - 1))
-        band = self._band * sliding_window_view(scale, order)
+        scale, diagonal = backend.to_host(scale)[:, 0], backend.to_host(diagonal)[:, 0]
+        band = self._band * sliding_window_view(np.append(scale[:order], np.zeros(width - 1)), order)
         band *= scale[:order]
-        band[0] += backend.to_host(diagonal)[:, 0]
+        band[0] += diagonal[:order]
+        factors = Factors(_cholesky(band), 0)
+        if len(self._border):
+            factors = _bordered(factors.solve, scale[order:, None] * self._border * scale, diagonal[order:])
+        return Factors(lambda B: backend.asarray(factors.solve(backend.to_host(B))), factors.negatives)
+
+
+def _cholesky(band: Any) -> Map:
+    if len(band) <= 2 < band.shape[1]:  # a tridiagonal matrix has routines that are several times as fast
+        below = band[1, :-1] if len(band) == 2 else np.zeros(band.shape[1] - 1)
+        pivots, below, info = lapack.dpttrf(band[0], below, overwrite_d=1, overwrite_e=1)
+        if not info:
+            return lambda B: lapack.dpttrs(pivots, below, B)[0]
+    else:
         factor, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-        if info:
-            raise FactorizationError("the band matrix is not definite")
-        return Factors(lambda B: backend.asarray(lapack.dpbtrs(factor, backend.to_host(B), lower=1)[0]), 0)
+        if not info:
+            return lambda B: lapack.dpbtrs(factor, B, lower=1)[0]
+    raise FactorizationError("the band matrix is not definite")
+
+
+def _bordered(inner: Map, border: Any, diagonal: Any) -> Factors:
+    """Eliminate the band. The products are too thin to be worth waking BLAS's threads."""
+    order = border.shape[1] - len(border)
+    edge, bent = border[:, :order], inner(border[:, :order].T)
+    corner = ldl(border[:, order:] + np.diag(diagonal) - np.einsum("in,nj->ij", edge, bent))
+
+    def solve(B: Any) -> Any:
+        X = inner(B[:order])
+        Y = corner.solve(B[order:] - np.einsum("in,nj->ij", edge, X))
+        return np.concatenate([X - np.einsum("ni,ij->nj", bent, Y), Y])
+
+    return Factors(solve, corner.negatives)

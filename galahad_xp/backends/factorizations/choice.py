@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from galahad_xp.backends.factorizations.banded import BandPlan, band_width
+from galahad_xp.backends.factorizations.banded import BandPlan, band_shape
 from galahad_xp.backends.factorizations.plans import DensePlan, SparsePlan, upper_triangle
 from galahad_xp.backends.factorizations.superlu import PivotingSuperLU, SuperLU
 from galahad_xp.backends.protocol import Kind, Matrix, Plan
@@ -92,7 +92,9 @@ class _Libraries:
 
     def ranked(self) -> list[str]:
         upper, order = self._upper, self._K.shape[0]
-        band = ["banded"] if self._kind == "definite" and band_width(upper) * order <= 3 * upper.nnz else []
+        inner, width = (0, 0) if self._kind == "indefinite" else band_shape(upper)
+        suits = self._kind == "definite" or 0 < inner < order
+        band = ["banded"] if suits and (width + order - inner) * order <= 3 * upper.nnz else []
         simple = ["qdldl"] if "qdldl" in OPTIONAL else ["superlu"]
         # Supernodes pay once the factor's columns are some tens of entries long.
         if band or order * upper.nnz <= 1e7 or _envelope(self._K)[0] <= max(1e3 * order, 2e7):
@@ -105,7 +107,7 @@ class _Libraries:
     def plan(self, name: str) -> Plan:
         K, upper = self._K, self._upper
         if name == "banded":
-            require_memory(K, K.shape[0] * band_width(upper))
+            require_memory(K, K.shape[0] * band_shape(upper)[1])
             return BandPlan(K, upper)
         if name == "qdldl":
             return SparsePlan(K, upper, OPTIONAL["qdldl"].Qdldl(upper, inertia=self._kind == "indefinite"))

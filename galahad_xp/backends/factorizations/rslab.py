@@ -15,6 +15,7 @@ class Rslab:
 
     def __init__(self, upper: Any) -> None:
         self._analysis = _analysed(upper, "amf")
+        self.work = float(self._analysis.estimate_memory()["factor_flops"])  # of one factorization, at most
         crowded = np.bincount(upper.indices).max() + np.diff(upper.indptr).max() > 10 * upper.shape[0] ** 0.5
         # Nested dissection takes long to find, and very long with a dense row, but saves on heavy factors.
         if self.work > max(5e9, 2e4 * upper.nnz) and not crowded:
@@ -22,11 +23,6 @@ class Rslab:
         elif self.work > 5e4 * upper.nnz:  # a factor that fills in so far is quicker in wider supernodes
             self._analysis = _analysed(upper, "amf", narrowest=128)
         self.entries = int(self._analysis.factor_nnz)
-
-    @property
-    def work(self) -> float:
-        """The operations of one factorization."""
-        return float(self._analysis.estimate_memory()["factor_flops"])
 
     def factorize(self, values: Any) -> int | None:
         self._factors = None  # frees the old ones first
