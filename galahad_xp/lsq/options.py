@@ -122,6 +122,7 @@ class InteriorOptions(FitOptions):
     gamma_f: float = _interior(1e-5, "balance-feasibility-factor", least=0, most=1)
     """Complementarity may not fall below this share of the infeasibility, each relative to its start."""
     infeas_max: int = _interior(200, "maximum-poor-iterations-before-infeasible", least=1)
-    """Give up after so many iterations that together gain less than `reduce_infeas`."""
+    """Give up after so many iterations that together gain less than `reduce_infeas`. If neither is set and
+    QR factorizations can take over, 8 iterations must gain half."""
     reduce_infeas: float = _interior(0.99, "poor-iteration-tolerance", least=0, most=1)
     """See `infeas_max`."""

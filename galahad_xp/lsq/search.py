@@ -47,7 +47,7 @@ class ArcSearch:
             if not xp.any(short | advancing) or self._monitor.out_of_time():
                 break
             # The arc is straight up to its first kink. Stopping there puts a variable on its bound.
-            kink = (1 + 1e-12) * xp.min(_breakpoints(problem, point, d), axis=0) if kink is None else kink
+            kink = (1 + 1e-12) * xp.min(breakpoints(problem, point.x, d), axis=0) if kink is None else kink
             short = short & (trial.alpha > xp.minimum(kink, xp.ones_like(kink)) / 1e3) & ~xp.isnan(trial.linear)
             if not xp.any(short | advancing):
                 break
@@ -64,13 +64,13 @@ class ArcSearch:
         This is for a box, where the arc is straight between the breakpoints.
         """
         xp, dot = problem.backend.xp, problem.backend.dot
-        breakpoints = _breakpoints(problem, point, d)
+        kinks = breakpoints(problem, point.x, d)
         low = best = lowest = xp.zeros_like(point.f)
         high = xp.full_like(low, self._options.alpha_max)
         for step in range(self._limit + 1):
-            alpha, ahead = trial.alpha, breakpoints > trial.alpha
-            begin = xp.max(xp.where(ahead, 0.0, breakpoints), axis=0)
-            end = xp.minimum(xp.min(xp.where(ahead, breakpoints, math.inf), axis=0), high)
+            alpha, ahead = trial.alpha, kinks > trial.alpha
+            begin = xp.max(xp.where(ahead, 0.0, kinks), axis=0)
+            end = xp.minimum(xp.min(xp.where(ahead, kinks, math.inf), axis=0), high)
             moving = xp.where(ahead, d, 0.0)
             image = problem.A @ moving
             slope = dot(point.g + problem.sigma * (trial.x - point.x), moving) + dot(trial.image, image)
@@ -89,7 +89,7 @@ class ArcSearch:
                 break
             guess = xp.where((wish >= low) & (wish < high), wish, xp.minimum((low + high) / 2, 2 * low + 1))
             trial = _trial(problem, point, d, xp.where(guess < high, guess, low))
-        at_kink = xp.any(breakpoints == best, axis=0)  # rounding must not stop just short of that bound
+        at_kink = xp.any(kinks == best, axis=0)  # rounding must not stop just short of that bound
         return _trial(problem, point, d, xp.where(at_kink, (1 + 1e-12) * best, best))
 
 
@@ -103,8 +103,8 @@ def _choose(problem: Problem, mask: Array, this: Trial, other: Trial) -> Trial:
     return Trial(*(problem.backend.xp.where(mask, a, b) for a, b in zip(this, other, strict=True)))
 
 
-def _breakpoints(problem: Problem, point: Point, d: Array) -> Array:
+def breakpoints(problem: Problem, x: Array, d: Array) -> Array:
     """The step at which each variable meets a bound."""
     xp, region = problem.backend.xp, problem.region
-    room = xp.where(d < 0, point.x - region.lower, region.upper - point.x)
+    room = xp.where(d < 0, x - region.lower, region.upper - x)
     return xp.where(d != 0, quotient(problem.backend, room, xp.abs(d)), math.inf)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Monitor
-from galahad_xp.core.options import defaults
+from galahad_xp.core.options import changed, defaults
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.operator import Operator
 from galahad_xp.lsq.driver import Method
@@ -18,6 +19,7 @@ from galahad_xp.lsq.newton import LONG_ROW, NewtonSystem, SparseSystem
 from galahad_xp.lsq.newton_dense import DenseSystem
 from galahad_xp.lsq.newton_small import BorderedSystem
 from galahad_xp.lsq.options import FitOptions, GradientOptions, InteriorOptions
+from galahad_xp.lsq.orthogonal import Orthogonal
 from galahad_xp.lsq.pivoting import Pivoting
 from galahad_xp.lsq.problem import Problem
 from galahad_xp.lsq.working_set import WorkingSet
@@ -27,6 +29,7 @@ _TINY = 30  # up to here, the time goes to calls and not to arithmetic
 _NARROW = 16  # a band that factorizes as fast as a few products
 _RESTARTS = 3  # of the last method, each from a fresh residual
 _NEWTON_STEPS = 30
+_ORTHOGONAL_WORK = 2e9  # of one QR factorization, of which hundreds may be needed
 _CHEAP = 1500  # up to this order, a whole dense Gram matrix is quick to factorize
 _SMALL_FACE = 200  # up to this many free variables, a dense face is quicker than a band
 
@@ -84,8 +87,14 @@ class Strategy:
     def _direct_methods(self, name: str) -> Iterator[Method]:
         if name in ("auto", "active_set"):
             yield from self._active_set_methods(impatient=name == "auto")
+        o, n = self._problem.A.shape
+        has_last_resort = name != "projected_gradient" and o * min(o, n) ** 2 <= _ORTHOGONAL_WORK
         if name in ("auto", "interior") and self.has_inequalities:
-            yield self.interior()
+            yield self.interior(impatient=has_last_resort)
+        if has_last_resort:
+            yield self._descent(direct=True, budget=_NEWTON_STEPS)
+            for _ in range(_RESTARTS):
+                yield Orthogonal(self._monitor)
         for _ in range(_RESTARTS):
             yield self._descent(direct=True)
 
@@ -113,8 +122,11 @@ class Strategy:
         kind = WorkingSet if copies and not isinstance(A, Operator) and A.nnz > 2e5 else ProjectedGradient
         return kind(self._problem, self._gradient, self._monitor, system=system, M=self._M, budget=budget, warm=warm)
 
-    def interior(self) -> Method:
-        return Interior(self._problem, self._interior, self.system, self._monitor)
+    def interior(self, impatient: bool = False) -> Method:
+        options = self._interior
+        if impatient and not {"infeas_max", "reduce_infeas"} & changed(options).keys():
+            options = replace(options, infeas_max=8, reduce_infeas=0.5)
+        return Interior(self._problem, options, self.system, self._monitor)
 
     @property
     def has_inequalities(self) -> bool:

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse as sp
 
 import galahad_xp as gx
 from galahad_xp.lsq import working_set
+from galahad_xp.lsq.orthogonal import Orthogonal
+from galahad_xp.lsq.strategy import Strategy
 from support.conditions import assert_blls_optimal, assert_sllsb_optimal
 from support.problems import fit
 
@@ -81,6 +84,39 @@ def test_newton_steps_that_crawl_give_way_to_the_interior_method():
     result = gx.sllsb.solve(A, b)
     assert_sllsb_optimal(result, A, b)
     assert 0 < sum(row.method == "projected_gradient" for row in result.history) < 10 and "interior" in result.method
+
+
+def almost_low_rank(o, n):
+    """The Gram matrix keeps nothing of the part that decides the active set."""
+    rng = np.random.default_rng(1)
+    A, x = rng.random((o, 4)) @ rng.random((4, n)) + 1e-7 * rng.random((o, n)), rng.random(n)
+    return A, A @ x / x.sum() + 1e-7 * rng.standard_normal(o)
+
+
+@pytest.mark.parametrize("solver", ["blls", "sllsb"])
+def test_qr_factors_solve_what_the_gram_matrix_cannot(on, solver):
+    A, b = almost_low_rank(60, 50)
+    terms = {"x_l": 0} if solver == "blls" else {"cohort": np.arange(50) % 3 - 1}
+    result = getattr(on, solver)(A, np.c_[b, b + 1e-7 * np.sin(np.arange(60))], **terms)
+    assert result.success and "orthogonal" in result.method and result.iter < 200
+    if solver == "blls":
+        least = scipy.optimize.nnls(A, b)[1]
+    else:  # heavy rows hold the sums
+        sums, lower = 1e3 * (terms["cohort"] == np.c_[[0, 1]]), np.where(terms["cohort"] < 0, -np.inf, 0)
+        x = scipy.optimize.lsq_linear(np.r_[A, sums], np.r_[b, 1e3, 1e3], (lower, np.inf), "bvls", 1e-30).x
+        least = np.linalg.norm(A @ x - b)
+        assert sums @ result.x == pytest.approx(1e3, rel=1e-14)
+    assert np.linalg.norm(A @ result.x[:, 0] - b) <= (1 + 1e-6) * least
+
+
+@pytest.mark.parametrize("sigma", [0.0, 0.3])
+@pytest.mark.parametrize("solver", ["blls", "sllsb"])
+def test_qr_factors_alone_reach_the_optimum(on, solver, sigma, monkeypatch):
+    monkeypatch.setattr(Strategy, "methods", lambda self, name: [Orthogonal(self._monitor)])
+    (A, b), terms = fit(o=30, n=12), {"sigma": sigma, "x_s": np.linspace(-1, 1, 12)}
+    terms |= {"x_l": -0.2, "x_u": 0.3} if solver == "blls" else {"cohort": np.arange(12) % 4 - 1}
+    result = getattr(on, solver)(sp.csr_array(A), b, **terms)
+    (assert_blls_optimal if solver == "blls" else assert_sllsb_optimal)(result, A, b, **terms, tolerance=1e-6)
 
 
 @pytest.mark.parametrize("width", [1, 2, 4])

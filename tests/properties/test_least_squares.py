@@ -41,10 +41,11 @@ def by_enumeration(p):
 
 
 def assert_as_good(p, x, other):
-    """To within 1e-7, and the rounding of the two residuals."""
+    """To within 1e-7, the rounding of the two residuals, and what a cosine of 1e-12 can gain on the way."""
     noise = 1e-13 * (
         np.linalg.norm(p["b"]) + np.linalg.norm(np.abs(p["A"]) @ (np.abs(x) + np.abs(other) + 0.01 * ("cohort" in p)))
     )
+    noise += 1e-12 * np.sqrt(len(x)) * np.linalg.norm(p["A"] * (x - other))
     assert np.sqrt(2 * value(p, x)) <= (1 + 1e-7) * np.sqrt(2 * value(p, other)) + noise
 
 
@@ -58,7 +59,7 @@ def test_success_is_never_false(p, method):
         assert_as_good(p, result.x, by_enumeration(p))
 
 
-@given(bounded_fits(digits=6, rows=30, columns=20) | simplex_fits(digits=6, rows=30, columns=20))
+@given(bounded_fits(rows=30, columns=20) | simplex_fits(rows=30, columns=20))
 def test_the_default_succeeds(p):
     assert solve(p).success
 

@@ -174,12 +174,14 @@ _TYPES = (
     "bool_ int8 int16 int32 int64 uint8 uint16 uint32 uint64 intp float32 float64 complex64 complex128 dtype".split()
 )
 _KERNELS = """
-abs add all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argsort asfortranarray broadcast_to
+abs add all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax argsort asfortranarray broadcast_to
 concatenate count_nonzero cumsum diagonal exp eye flip full full_like invert isfinite isinf isnan left_shift log
 logical_or max maximum mean min minimum nextafter ones ones_like power reshape right_shift round searchsorted sort
 sqrt stack subtract sum take take_along_axis transpose tril triu where zeros zeros_like
 """.split()
-_LINALG = {"cholesky": _cholesky, "lstsq": None} | {name: getattr(np.linalg, name) for name in ("eigh", "qr", "svd")}
+_LINALG = {"cholesky": _cholesky, "lstsq": None} | {
+    name: getattr(np.linalg, name) for name in ("eigh", "qr", "solve", "svd")
+}
 
 module(
     "cupy",
