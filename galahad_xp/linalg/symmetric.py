@@ -38,7 +38,7 @@ class SymmetricSystem:
         """`shift` is a further diagonal that only keeps the pivots from zero, and shrinks if it can."""
         self._arguments = scale, diagonal, shift
         if shift is not None:
-            diagonal = diagonal + (1e-4 * shift if self._plan.pivots else shift)
+            diagonal = diagonal + (1e-4 * shift if self._plan.pivots and self._kind != "definite" else shift)
         # Cholesky's method is stable, so one check shows that its library works.
         self._diagonal, self._checked = diagonal, self._checked and self._kind == "definite"
         try:

@@ -5,7 +5,7 @@ import math
 from galahad_xp.core.status import Status
 from galahad_xp.wcp import evidence
 from galahad_xp.wcp.path import Aim, largest
-from galahad_xp.wcp.run import Run
+from galahad_xp.wcp.run import TRACE, Run
 from galahad_xp.wcp.watch import TREND, Watch
 
 _RESTARTS = 5
@@ -23,13 +23,17 @@ def centre(run: Run) -> Status:
     if pull and run.control.mu_target <= 0:
         run.mu = pull
     for _ in range(_RESTARTS):
-        z = run.targets() * max(1.0, pull / run.mu) / inner.s
+        z = max(run.mu, pull) / inner.s
         theta = xp.where(run.open, z, 0.0) if run.strategy == 0 else z
         run.it = inner._replace(y=0 * inner.y, z=z, theta_d=theta, mu=run.targets())
         if (status := _approach(run)) is not None:
             break
     else:
         status = Status.STEP_TOO_SMALL
+    if status is Status.STEP_TOO_SMALL and run.has_ray and not xp.any(run.g != 0):
+        # There is no centre to miss. The first phase's point is inside, and zero dual variables fit g.
+        run.it, run.balanced = inner._replace(y=0 * inner.y, z=0 * inner.z), False
+        return Status.SUCCESS
     if (status and run.primal_error() > 1) or status is Status.UNBOUNDED:
         run.it = inner
     return status
@@ -44,10 +48,14 @@ def _approach(run: Run) -> Status | None:
         it = run.it
         if not tightening and P.sides.size:  # a far target is approached by stages
             run.it = it._replace(mu=run.targets() * max(1.0, float(xp.mean(it.s * it.z)) / (10 * run.mu)))
-        theta = none if tightening else xp.where(run.open, 0.0, it.theta_d)
-        move = run.step("centring", Aim(none, theta, run.dual_residual()))
+        # An open side's target fades with its perturbation, which keeps its slack near where it began.
+        fading = xp.where(it.theta_d * first.s > TRACE * run.mu, 0.9 * it.theta_d, 0.0)
+        run.it = run.it._replace(mu=xp.where(run.open, (it.theta_d - fading) * first.s, run.it.mu))
+        aim = xp.where(run.open, fading, none if tightening else it.theta_d)
+        move = run.step("centring", Aim(none, aim, run.dual_residual()))
         it, theta = run.it, xp.where(run.open, 0.0, run.it.theta_d)
-        relaxed, error = largest(backend, theta / first.z), run.error()
+        relaxed = largest(backend, xp.where(run.open, fading, theta) / first.z)
+        error = run.error(watch.idle)
         # The trace of weight that open sides keep can hold a point far out on a ray that is not yet known.
         far = bool(xp.any(run.open)) and largest(backend, xp.where(one_sided, it.s / first.s, 0.0)) >= TREND**2
         centred = not relaxed and error <= 1
@@ -80,6 +88,7 @@ def _approach(run: Run) -> Status | None:
         lost = watch.hopeless or move.error > 1e-3 or whole_growth > 1e40
         if proof is not None or (lost and xp.any(grown)):
             run.open = run.open | (grown if proof is None else proof.sides)
+            run.has_ray = run.has_ray or proof is not None
             return None
         if watch.hopeless or watch.spent:
             return Status.STEP_TOO_SMALL

@@ -97,8 +97,11 @@ def flatness(
             refutation = emptiness(P, y, suspects, tolerance, ledger)
             return None if refutation is None else Proof(suspects, refutation, True)
         exact = leak <= _ROUNDING * leak_size + floor and gap >= -_ROUNDING * size - floor
-        # Dependent rows can inflate y until its rounding would excuse anything.
-        return Proof(suspects, y, False) if exact and leak + abs(gap) <= 1e-3 * typical else None
+        # Dependent rows can inflate y until its rounding would excuse anything. So the proof must hold
+        # a slack far below its present value, or below the tolerance.
+        if leak + abs(gap) > 1e-3 * typical:
+            suspects = suspects & (leak + abs(gap) <= 1e-9 * z * (P.side_unit + xp.abs(P.sides.bound)))
+        return Proof(suspects, y, False) if exact and xp.any(suspects) else None
     return None
 
 

@@ -81,6 +81,26 @@ def with_right_signs(run: Run, y: Array, g: Array) -> Array:
     return y
 
 
+def duals(whole: Polyhedron, run: Run, g: Array) -> tuple[Array, Array]:
+    """The dual variables of the lower and of the upper bounds on v."""
+    xp, face, it = whole.backend.xp, run.face, run.it
+    low, high = face.sides.split(xp.where(run.open, 0.0, it.z))
+    held = xp.where(face.movable & whole.movable, 0.0, g - whole.forces(with_right_signs(run, it.y, g)))
+    return (
+        low + xp.where((held > 0) & xp.isfinite(whole.lower), held, 0.0),
+        xp.where((held < 0) & xp.isfinite(whole.upper), held, 0.0) - high,
+    )
+
+
+def duals_fit(whole: Polyhedron, run: Run, g: Array) -> bool:
+    """Whether the dual equations hold on the whole polyhedron. Sides pinned without a proof can break them."""
+    xp, n, (lower, upper) = whole.backend.xp, whole.n, duals(whole, run, g)
+    w, size = lower + upper, lower - upper + run.mu / whole.unit
+    residual = (g - w - whole.forces(w[n:, :]))[:n, :]
+    terms = (abs(g) + size + whole.force_terms(size[n:, :]))[:n, :]
+    return bool(xp.all(xp.abs(residual) <= 1e-3 * terms + (run.control.stop_d or 0.0)))
+
+
 def farkas(whole: Polyhedron, run: Run) -> tuple[Array, Array]:
     """The certificate (z, y), stacked like v, and the share of each entry in it."""
     xp = whole.backend.xp
@@ -105,7 +125,7 @@ def culprits(whole: Polyhedron, w: Array, weights: Array) -> str:
 
 
 def point_fields(
-    caller: Caller, whole: Polyhedron, run: Run, g: Array, dependent: Array, control: Control
+    caller: Caller, whole: Polyhedron, run: Run, g: Array, dependent: Array, control: Control, solved: bool
 ) -> dict[str, Any]:
     """The arrays and counts of a result."""
     xp, n, face, it = whole.backend.xp, whole.n, run.face, run.it
@@ -113,10 +133,11 @@ def point_fields(
     v = xp.concat([x, whole.A @ x])
     pinned = whole.movable & ~face.movable
     low, high = pinned & (face.lower == whole.lower), pinned & (face.upper == whole.upper)
-    if control.implicit_tol is not None or control.feasol:
-        tolerance = 6e-6 if control.implicit_tol is None else control.implicit_tol
+    if control.implicit_tol is not None or control.feasol or solved:
+        # A slack that rounding has swallowed counts as none.
+        tolerance = (6e-6 if control.feasol else 0.0) if control.implicit_tol is None else control.implicit_tol
         below, above = v - whole.lower, whole.upper - v
-        near = whole.movable & ~pinned & (xp.minimum(below, above) < tolerance)
+        near = whole.movable & ~pinned & (xp.minimum(below, above) <= tolerance)
         low, high = low | (near & (below <= above)), high | (near & (below > above))
     if control.feasol:
         x = xp.where(low, whole.lower, xp.where(high, whole.upper, v))[:n, :]
@@ -126,10 +147,7 @@ def point_fields(
     for mask, code in ((open_low, -2), (open_high, 2), (low, -1), (high, 1)):
         status = xp.where(mask, code, status)
 
-    z_low, z_high = face.sides.split(xp.where(run.open, 0.0, it.z))
-    held = xp.where(face.movable & whole.movable, 0.0, g - whole.forces(with_right_signs(run, it.y, g)))
-    lower_dual = z_low + xp.where((held > 0) & xp.isfinite(whole.lower), held, 0.0)
-    upper_dual = xp.where((held < 0) & xp.isfinite(whole.upper), held, 0.0) - z_high
+    lower_dual, upper_dual = duals(whole, run, g)
 
     def give(array: Array) -> Array:
         return caller.give(array[:, 0])

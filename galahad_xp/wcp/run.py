@@ -13,7 +13,7 @@ from galahad_xp.wcp.path import Aim, Move, largest
 from galahad_xp.wcp.polyhedron import Polyhedron
 from galahad_xp.wcp.tightening import Tightening
 
-_TRACE = 1e-8
+TRACE = 1e-8
 
 
 class Run:
@@ -33,6 +33,8 @@ class Run:
         self.backend, self._caller, self.face = P.backend, caller, P
         self.pins: list[tuple[Polyhedron, Proof]] = []  # the proof behind each smaller face
         self.refutation: Array = None  # multipliers that prove P empty, or a ray on which g'x falls
+        self.has_ray = False  # whether P is proved to be unbounded
+        self.balanced = True  # false if the targets were given up
         self.mu = control.mu_target if control.mu_target > 0 else 1.0
         self.tolerance = max(1e-9, 10 * caller.precision)
         self._move_to(P)
@@ -60,7 +62,7 @@ class Run:
     def targets(self) -> Array:
         """The products s z at the end. An open side has no dual variable, and keeps only the trace of one."""
         xp = self.backend.xp
-        return xp.where(self.open, _TRACE * self.mu, xp.full_like(self.P.side_unit, self.mu))
+        return xp.where(self.open, TRACE * self.mu, xp.full_like(self.P.side_unit, self.mu))
 
     def tightening(self) -> Tightening | None:
         """The rule for the perturbations between major iterations. Without one, each step reduces them."""
@@ -106,10 +108,15 @@ class Run:
         allowed = 100 * (self.tolerance * whole.rounding_scale(v) + (self.control.stop_p or 0.0))
         return bool(xp.any(xp.abs(v - whole.clipped(v))[whole.n :, :] > allowed))
 
-    def error(self) -> float:
-        """The same for the worst of the three kinds of equation."""
+    def error(self, stalled: bool) -> float:
+        """The same for the worst of the three kinds of equation.
+
+        Open sides leave a trace in the dual equations anyway, so after a stall an error of that size will do.
+        """
         backend, P, it, control = self.backend, self.P, self.it, self.control
         terms = P.force_terms(it.y) + P.sides.total(it.z) + abs(self.g) + 1e-2 * self.mu / self.newton.widths()
+        if stalled and backend.xp.any(self.open):
+            terms = 1e9 * TRACE * (terms + P.force_terms(self.mu / P.unit[P.n :, :]))
         dual = abs(self.dual_residual()) / (1e-9 * terms if control.stop_d is None else control.stop_d + 1e-300)
         gap = abs(it.s * it.z - self.targets())
         centring = gap / (1e-7 * self.mu if control.stop_c is None else control.stop_c + 1e-300)

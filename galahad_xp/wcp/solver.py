@@ -120,7 +120,9 @@ def solve(
             target = caller.backend.xp.concat([target, zeros[n:, :]])
         run = Run(whole, target, start, control, strategy, monitor, caller)
         status, dependent = (Status.INCONSISTENT_BOUNDS, zeros > 0) if crossed else _search(run, caller.precision)
-        fields = result.point_fields(caller, whole, run, target, dependent, control)
+        if not status and run.pins and not control.just_feasible and not result.duals_fit(whole, run, target):
+            status = Status.ILL_CONDITIONED
+        fields = result.point_fields(caller, whole, run, target, dependent, control, not status)
         return _conclude(caller, whole, run, status, crossed, fields, monitor, control)
 
 
@@ -208,7 +210,11 @@ def _conclude(
         message = "No dual variables fit g: g'x has no lower bound on the polyhedron. x is an interior point."
     elif status is Status.SUCCESS:
         message = "Found the centre." if has_centre else "Found an interior point."
-        message += "" if has_centre or control.just_feasible else " The set is unbounded, and has no centre."
+        if open_ and not run.has_ray:
+            message += " The set is unbounded, or too long for its centre to be found."
+        elif not (has_centre or control.just_feasible):
+            message += " The set is unbounded, and has no centre."
+        message += "" if run.balanced else " Its bounded sides could not be balanced, so all dual variables are zero."
         message += f" Implicit equalities hold {flat} of its sides." if flat else ""
     own: dict[str, Any] = {
         "certificate": certificate,

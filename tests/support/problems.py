@@ -75,3 +75,30 @@ def in_scheme(on, scheme, M, base=0):
 
 
 SCHEMES = ["dense_by_rows", "dense_by_columns", "coordinate", "sparse_by_rows", "sparse_by_columns"]
+
+
+def rough_polyhedron(seed):
+    """A set of up to 200 by 300 that is usually flat and unbounded. Its rows are integer, dense, or badly scaled."""
+    rng = np.random.default_rng(seed)
+    m, n, kind = rng.choice([5, 30, 80, 200]), rng.choice([10, 40, 150, 300]), rng.integers(4)
+    if kind == 0:
+        A = rng.integers(-3, 4, (m, n)) * (rng.random((m, n)) < 4 / n) * 1.0
+    elif kind == 1:
+        A = rng.standard_normal((m, n))
+    elif kind == 2:
+        A = np.zeros((m, n))
+        A[rng.integers(m, size=n), range(n)] += 1
+        A[rng.integers(m, size=n), range(n)] -= 1
+    else:
+        A = rng.standard_normal((m, n)) * (rng.random((m, n)) < 6 / n) * 10.0 ** rng.integers(-2, 3, (m, n))
+
+    def around(v, odds):
+        gaps = rng.choice([0, 1, 1e3, np.inf], (2, len(v)), p=odds / odds.sum())
+        return v - gaps[0], v + gaps[1]
+
+    x = rng.integers(-2, 3, n) * 1.0
+    (c_l, c_u), (x_l, x_u) = around(A @ x, rng.random(4) ** 2), around(x, rng.random(4) ** 2 * [0.5, 1, 1, 1])
+    if rng.random() < 0.3:
+        equal = rng.random(m) < 0.5
+        c_l[equal] = c_u[equal] = (A @ x)[equal]
+    return {"A": A, "c_l": c_l, "c_u": c_u, "x_l": x_l, "x_u": x_u}

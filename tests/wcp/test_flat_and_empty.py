@@ -8,8 +8,8 @@ import scipy.optimize
 import scipy.sparse as sp
 
 import galahad_xp as gx
-from support.conditions import assert_centred, assert_certificate
-from support.problems import polytope
+from support.conditions import assert_centred, assert_certificate, assert_interior
+from support.problems import polytope, rough_polyhedron
 
 strategies = pytest.mark.parametrize("strategy", [None, 0, 1, 2, 3, 4])
 # x0 + x1 <= 0 holds both at zero; the other two rows are one equality.
@@ -144,6 +144,30 @@ def test_an_empty_row_does_not_spoil_the_proof(on, scale):
     p = {"A": scale * A[order], "c_l": scale * c_l[order], "c_u": scale * c_u[order]}
     p |= {"x_l": np.array([-inf, -inf, 1, -inf, -inf]), "x_u": np.array([0, inf, 2.5, inf, 3])}
     assert_certificate(on.wcp(**p, infinity=inf), **p)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("seed", [28, 596, 33, 147, 385, 626])
+def test_rough_sets_are_centred(form, seed):
+    """In pairs: open sides whose trace stalls the dual error, pivots near zero, and proofs blurred by rounding."""
+    p = rough_polyhedron(seed)
+    assert_centred(gx.wcp.solve(**p | {"A": form(p["A"])}), **p)
+
+
+def test_a_thin_cone_gets_an_interior_point():
+    p = rough_polyhedron(806)
+    result = gx.wcp.solve(**p)
+    assert_interior(result, **p)
+    assert not result.has_centre and "unbounded" in result.message
+
+
+def test_a_side_pinned_without_a_proof_cannot_pass_with_wrong_duals():
+    p = rough_polyhedron(1863)
+    result = gx.wcp.solve(**p, maxit=250)
+    if result.success:
+        assert_centred(result, **p)
+    else:
+        assert result.status in (-16, -17, -18)
 
 
 MPS = """NAME example
