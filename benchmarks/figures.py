@@ -1,4 +1,4 @@
-"""The figures beside the race: small calls, the import, warm starts, updates, and growth with size."""
+"""The figures beside the race: small calls, the import, warm starts, updates, growth, and where a peer wins."""
 
 import argparse
 import subprocess
@@ -8,7 +8,9 @@ import tracemalloc
 
 import numpy as np
 
+import contestants
 import galahad_xp as gx
+import race
 import workloads
 
 
@@ -78,7 +80,26 @@ def growth():
         print(f"{name}, ten times the size: {time:.1f} times the time, {memory:.1f} times the memory")
 
 
-PARTS = {"small": small, "import": importing, "warm": warm, "update": update, "growth": growth}
+def losses():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 1000)[:, None]
+    matrices = {
+        "broad peaks": np.exp(-(((t - np.linspace(0, 1, 400)) / 0.05) ** 2)),
+        "exponentials": np.exp(-t * np.geomspace(0.5, 200, 150)),
+        "random": rng.standard_normal((600, 300)),
+        "wide": rng.random((400, 3000)),
+        "tiny": rng.standard_normal((50, 10)),
+    }
+    for name, A in matrices.items():
+        o, n = A.shape
+        b = A @ (rng.random(n) * (rng.random(n) < 0.3)) + 0.01 * rng.standard_normal(o)
+        p = {"A": A, "b": b, "x_l": np.zeros(n), "x_u": np.full(n, np.inf), "sigma": 0.0}
+        runs = {who: contestants.CONTESTANTS[f"blls_{who}"] for who in ("ours", "nnls", "piqp", "lbfgsb")}
+        errors = race.errors("blls", p, {who: run(p) for who, run in runs.items()})
+        times = {who: best(lambda run=run, p=p: run(p)) for who, run in runs.items() if errors[who] <= race.TOLERANCE}
+        print(f"{name}, {o} by {n}:", ", ".join(f"{who} {1e3 * seconds:.3g} ms" for who, seconds in times.items()))
+
+
+PARTS = {"small": small, "import": importing, "warm": warm, "update": update, "growth": growth, "losses": losses}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
