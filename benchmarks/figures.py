@@ -96,7 +96,7 @@ def losses():
         runs = {who: contestants.CONTESTANTS[f"blls_{who}"] for who in ("ours", "nnls", "piqp", "lbfgsb")}
         errors = race.errors("blls", p, {who: run(p) for who, run in runs.items()})
         times = {who: best(lambda run=run, p=p: run(p)) for who, run in runs.items() if errors[who] <= race.TOLERANCE}
-        print(f"{name}, {o} by {n}:", ", ".join(f"{who} {1e3 * seconds:.3g} ms" for who, seconds in times.items()))
+        print(f"{name}, {o} by {n}:", ", ".join(f"{who} {1e3 * seconds:.4g} ms" for who, seconds in times.items()))
 
 
 PARTS = {"small": small, "import": importing, "warm": warm, "update": update, "growth": growth, "losses": losses}
