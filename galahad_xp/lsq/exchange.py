@@ -43,14 +43,14 @@ class Exchange:
         return State(face, origin(problem, point), 0, 0.0)
 
     def step(self, problem: Problem, state: State) -> State:
-        backend, xp, region, old = problem.backend, problem.backend.xp, problem.region, state.face
+        backend, xp, old = problem.backend, problem.backend.xp, state.face
         careful, work, x = state.failures > 0, state.work, old.x
         claims = xp.abs(old.z) * xp.sqrt(problem.weights)
         free = inhabited(problem, old.free | self._leaders(problem, old.entering, claims, -1.0 if careful else _RIVALS))
         while True:  # each pass holds one more variable at least
             target = minimizer(problem, self._system, state.zero, free, x)
             work += _work(int(xp.count_nonzero(free)))
-            within = xp.minimum(xp.maximum(target, region.lower), region.upper)
+            within = problem.clipped(target)
             if not xp.any(blocked := free & (within != target)):
                 break
             if self._is_spent(problem, work) or self._monitor.out_of_time():

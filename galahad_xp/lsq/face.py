@@ -74,8 +74,8 @@ def _off_face(problem: Problem, point: Point, d: Array, z: Array) -> Array:
 
     Once it exceeds the error on the face, it is time to choose another (Dostal's proportioning).
     """
-    backend, xp, region = problem.backend, problem.backend.xp, problem.region
+    backend, xp = problem.backend, problem.backend.xp
     x = point.x + d
     target = x - problem.weights * z * xp.astype(~point.free, xp.float64)
-    move = xp.minimum(xp.maximum(target, region.lower), region.upper) - x
+    move = problem.clipped(target) - x
     return backend.dot(move, problem.diagonal * move)

@@ -118,7 +118,7 @@ class Pivoting:
         if state.iterations > _CHANCES:
             entering = entering & ((state.since < _CHANCES) | ~xp.any(face.leaving, axis=0))
         free = staying | (self._most_promising(problem, face, staying, entering) if self._system.grows else entering)
-        held = xp.minimum(xp.maximum(face.x, region.lower), region.upper) if region.cohorts is None else 0 * face.x
+        held = problem.clipped(face.x) if region.cohorts is None else 0 * face.x
         face = face_minimizer(problem, self._system, state.zero, inhabited(problem, free), held)
         misplaced = xp.count_nonzero(face.leaving | face.entering, axis=0)
         self.settled = problem.count == 1 and not misplaced[0]

@@ -65,6 +65,11 @@ class Problem:
         dot = self.backend.dot
         return dot(image, image) + self.sigma * dot(d, d) if self.sigma else dot(image, image)
 
+    def clipped(self, x: Array) -> Array:
+        """x within its bounds, whatever that does to the cohorts' sums."""
+        xp = self.backend.xp
+        return xp.minimum(xp.maximum(x, self.region.lower), self.region.upper)
+
     def point(self, x: Array, r: Array | None = None) -> Point:
         """Assess a feasible x, with its residual if that has been kept up to date."""
         xp, region = self.backend.xp, self.region
