@@ -34,10 +34,10 @@ class BandPlan:
 
     def __init__(self, K: Matrix, upper: Any) -> None:
         self._backend = K.backend
-        self._fill(upper)
+        self._fill(upper, *band_shape(upper))
 
-    def _fill(self, upper: Any) -> None:
-        (order, width), size = band_shape(upper), upper.shape[0]
+    def _fill(self, upper: Any, order: int, width: int) -> None:
+        size = upper.shape[0]
         self._band, self._border = np.zeros((width, order)), np.zeros((size - order, size))
         self.entries = self._band.size + self._border.size
         rows, columns, values = row_indices(upper), upper.indices, upper.data
@@ -52,7 +52,7 @@ class BandPlan:
         upper = upper_triangle(K)
         order, width = band_shape(upper)
         if fits := order == self._band.shape[1] and width <= len(self._band):
-            self._fill(upper)
+            self._fill(upper, order, width)
         return fits
 
     def factorize(self, scale: Array, diagonal: Array) -> Factors:
