@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from galahad_xp.backends.arguments import Caller
 from galahad_xp.core.result import BaseResult
 from galahad_xp.core.types import Array
-from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.path import largest
 from galahad_xp.wcp.polyhedron import Polyhedron
 from galahad_xp.wcp.run import Run
@@ -92,9 +91,9 @@ def duals(whole: Polyhedron, run: Run, g: Array) -> tuple[Array, Array]:
     )
 
 
-def duals_fit(whole: Polyhedron, run: Run, g: Array) -> bool:
+def duals_fit(whole: Polyhedron, run: Run, g: Array, dual: tuple[Array, Array]) -> bool:
     """Whether the dual equations hold on the whole polyhedron. Sides pinned without a proof can break them."""
-    xp, n, (lower, upper) = whole.backend.xp, whole.n, duals(whole, run, g)
+    xp, n, (lower, upper) = whole.backend.xp, whole.n, dual
     w, size = lower + upper, lower - upper + run.mu / whole.unit
     residual = (g - w - whole.forces(w[n:, :]))[:n, :]
     terms = (abs(g) + size + whole.force_terms(size[n:, :]))[:n, :]
@@ -125,10 +124,10 @@ def culprits(whole: Polyhedron, w: Array, weights: Array) -> str:
 
 
 def point_fields(
-    caller: Caller, whole: Polyhedron, run: Run, g: Array, dependent: Array, control: Control, solved: bool
+    caller: Caller, whole: Polyhedron, run: Run, g: Array, dual: tuple[Array, Array], dependent: Array, solved: bool
 ) -> dict[str, Any]:
     """The arrays and counts of a result."""
-    xp, n, face, it = whole.backend.xp, whole.n, run.face, run.it
+    xp, n, face, it, control = whole.backend.xp, whole.n, run.face, run.it, run.control
     x = whole.clipped(it.v)[:n, :]
     v = xp.concat([x, whole.A @ x])
     pinned = whole.movable & ~face.movable
@@ -147,7 +146,7 @@ def point_fields(
     for mask, code in ((open_low, -2), (open_high, 2), (low, -1), (high, 1)):
         status = xp.where(mask, code, status)
 
-    lower_dual, upper_dual = duals(whole, run, g)
+    lower_dual, upper_dual = dual
 
     def give(array: Array) -> Array:
         return caller.give(array[:, 0])

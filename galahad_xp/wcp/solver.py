@@ -120,9 +120,10 @@ def solve(
             target = caller.backend.xp.concat([target, zeros[n:, :]])
         run = Run(whole, target, start, control, strategy, monitor, caller)
         status, dependent = (Status.INCONSISTENT_BOUNDS, zeros > 0) if crossed else _search(run, caller.precision)
-        if not status and run.pins and not control.just_feasible and not result.duals_fit(whole, run, target):
+        dual = result.duals(whole, run, target)
+        if not status and run.pins and not control.just_feasible and not result.duals_fit(whole, run, target, dual):
             status = Status.ILL_CONDITIONED
-        fields = result.point_fields(caller, whole, run, target, dependent, control, not status)
+        fields = result.point_fields(caller, whole, run, target, dual, dependent, not status)
         return _conclude(caller, whole, run, status, crossed, fields, monitor, control)
 
 
