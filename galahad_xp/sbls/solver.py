@@ -17,6 +17,7 @@ from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.factorization import Factorization, build, chosen_preconditioner
 
 _RESTARTS = 5
+_ROW_SLACK = 100  # times `stop_relative`, for a single row
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -130,11 +131,15 @@ class _ProjectedCG:
         K, V = self._K, self._K.solve(rhs)
         if K.kind == 2 and not K.perturbation:
             return V, Status.SUCCESS
-        self._scale = self._scaling()
-        self._goal = self._control.stop_relative * norms(self._backend, self._scale * rhs)
+        backend, xp, scale = self._backend, self._backend.xp, self._scaling()
+        size = norms(backend, scale * rhs)
+        self._goal = self._control.stop_relative * size
         for _ in range(_RESTARTS):  # each starts from the true residual, which has the last word
+            # A tiny entry of H would take all the weight, so every row must also hold beside its own terms.
+            terms = xp.maximum(self._terms(V), norms(backend, rhs))
+            self._scale = xp.maximum(scale, quotient(backend, size, _ROW_SLACK * terms))
             residual = rhs - K.product(self._H, V)
-            if self._backend.xp.all(self._is_small(residual)):
+            if xp.all(self._is_small(residual)):
                 return V, Status.SUCCESS
             V, status = self._iterate(V, residual)
             if status:
@@ -148,6 +153,13 @@ class _ProjectedCG:
         top = xp.where(size > 0, 1 / xp.sqrt(size), scale[:n, :])
         rows = self._A.squared() @ top**2 + (0.0 if self._C is None else abs(self._C.diagonal()))
         return xp.concat([top, xp.where((rows > 0) & (scale[n:, :] > 0), 1 / xp.sqrt(rows), scale[n:, :])])
+
+    def _terms(self, V: Array) -> Array:
+        """|K_H| |V|, where an entry of V that is zero still carries the rounding of the others."""
+        xp, n, A = self._backend.xp, self._H.shape[0], abs(self._A)
+        V = xp.abs(V) + 1e-5 * xp.max(xp.abs(V), axis=0)
+        x, y = V[:n, :], V[n:, :]
+        return xp.concat([abs(self._H) @ x + A.T @ y, A @ x if self._C is None else A @ x + abs(self._C) @ y])
 
     def _is_small(self, residual: Array, margin: float = 1.0) -> Array:
         backend = self._backend

@@ -108,6 +108,15 @@ def test_projected_cg_solves_the_true_system(on, choice, with_c):
     assert np.array_equal(np.r_[result.x, result.y], result.xy) and result.norm_residual < 1e-7
 
 
+@pytest.mark.parametrize("choice", [11, 12, -2])
+def test_a_tiny_entry_of_h_hides_no_constraint_from_projected_cg(on, choice):
+    H, C = np.diag(np.logspace(0, -8, 4)), np.diag([1.0, 1, 0, 1, 0, 0])
+    A = np.array([[3.0, 1, -2, 0], [-1, -1, -2, -2], [14, 2, -1, 11], [9, 1, -1, 7], [-8, -2, -1, -7], [4, 0, 2, 6]])
+    xy = np.array([-1.2, -2.0, -1.5, -1.2, -2.1, -0.8, 1.1, 0.4, 0.1, -1.4])
+    result = on.sbls(H, A, C, saddle_matrix(H, A, C) @ xy, preconditioner=choice)
+    assert result.success and result.xy == pytest.approx(xy, abs=1e-7)
+
+
 def test_projected_cg_reports_what_stops_it(on):
     H, A, _, rhs = saddle()
     assert on.sbls(H, A, None, rhs, preconditioner=1, maxit_pcg=1).status == gx.Status.ITERATION_LIMIT
