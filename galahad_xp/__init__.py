@@ -3,10 +3,10 @@
 import importlib as _importlib
 from typing import Any as _Any
 
-from galahad_xp import blls, sbls, sllsb, wcp
+from galahad_xp import _moved, blls, sbls, sllsb, wcp  # noqa: F401
 from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.status import Status
-from galahad_xp.linalg.schemes import matrix
+from galahad_xp.formats.schemes import matrix
 
 __version__ = "0.1.0"
 __all__ = ["FactorizationError", "InputError", "Status", "blls", "matrix", "sbls", "sllsb", "wcp"]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import galahad_xp as gx
-from galahad_xp.backends.arguments import named
+from galahad_xp.backends.detect import named
 
 N = 120
 STEP = sp.csr_array(sp.eye_array(N, N + 1) - sp.eye_array(N, N + 1, k=1))

@@ -15,11 +15,11 @@ except ImportError as error:
 
 from galahad_xp import blls as _blls
 from galahad_xp import sllsb as _sllsb
-from galahad_xp.backends.arguments import HOST
+from galahad_xp.backends.detect import HOST
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.options import merged
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
-from galahad_xp.linalg import checks
+from galahad_xp.inputs import checks
 
 __all__ = ["Result", "blls", "sllsb"]
 

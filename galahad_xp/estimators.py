@@ -15,13 +15,14 @@ except ImportError as error:
     raise ImportError("galahad_xp.estimators needs scikit-learn: install galahad-xp[sklearn]") from error
 
 from galahad_xp import blls, sllsb
-from galahad_xp.backends.arguments import HOST, is_sparse
-from galahad_xp.backends.dense import DenseMatrix
+from galahad_xp.backends.detect import HOST, is_sparse
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
-from galahad_xp.linalg import checks
-from galahad_xp.linalg.matrices import as_matrix
-from galahad_xp.linalg.wrappers import require_same_labels, unwrapped_bounds
+from galahad_xp.inputs import checks
+from galahad_xp.inputs.matrices import as_matrix
+from galahad_xp.inputs.wrappers import require_same_labels, unwrapped_bounds
+from galahad_xp.linalg.dense import DenseMatrix
+from galahad_xp.linalg.structure import block
 from galahad_xp.lsq.fit import FitResult
 
 __all__ = ["BoundedRegression", "SimplexRegression"]
@@ -56,7 +57,7 @@ class _Regression(MultiOutputMixin, RegressorMixin, BaseEstimator):
             intercept = b_mean - X_mean @ result.x
         else:  # centring would fill X in, so the intercept is a variable, and the penalty rows that leave it out
             penalty, ones = HOST.diagonal_matrix(np.full((n, 1), alpha**0.5)), DenseMatrix(HOST, np.ones((o, 1)))
-            A = HOST.block([[as_matrix(HOST, X, "X"), ones], [penalty, None]]).host()
+            A = block([[as_matrix(HOST, X, "X"), ones], [penalty, None]]).host()
             w = None if w is None else np.r_[w, np.ones(n)]
             x0 = None if x0 is None else np.r_[x0, np.average(b - X @ x0, 0)[None, :]]
             result = self._shortest(A, np.r_[b, np.zeros((n, b.shape[1]))], 1, sigma=0.0, w=w, x0=x0)

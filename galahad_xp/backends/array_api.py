@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from galahad_xp.backends import memory
-from galahad_xp.backends.dense import DenseMatrix
 from galahad_xp.backends.factorizations import choice, superlu, unsymmetric
 from galahad_xp.backends.protocol import Factors, Kind, Matrix, Plan
 from galahad_xp.backends.sparse import SparseMatrix
@@ -107,21 +106,17 @@ class ArrayApiBackend:
         entries = self.to_host(diagonal).flatten(), index[:-1].copy(), index
         return SparseMatrix(self, sp.csr_array(entries, shape=(size, size)))
 
-    def block(self, blocks: Sequence[Sequence[Matrix | None]]) -> Matrix:
-        heights = [next(M.shape[0] for M in row if M is not None) for row in blocks]
-        widths = [next(M.shape[1] for M in column if M is not None) for column in zip(*blocks, strict=True)]
-        given = [M for row in blocks for M in row if M is not None]
-        dense = 4 * sum(M.nnz for M in given if not M.is_sparse) > sum(heights) * sum(widths)
-
-        def piece(M: Matrix | None, shape: tuple[int, int]) -> Any:
-            if dense:
-                return self.full(shape, 0.0) if M is None else M.dense()
-            return sp.csr_array(shape) if M is None else M.host()
-
-        pieces = [[piece(M, (heights[i], widths[j])) for j, M in enumerate(row)] for i, row in enumerate(blocks)]
-        if dense:
-            return DenseMatrix(self, self.xp.concat([self.xp.concat(row, axis=1) for row in pieces]))
+    def sparse_block(
+        self, blocks: Sequence[Sequence[Matrix | None]], heights: Sequence[int], widths: Sequence[int]
+    ) -> Matrix:
+        pieces = [
+            [sp.csr_array((height, width)) if M is None else M.host() for M, width in zip(row, widths, strict=True)]
+            for row, height in zip(blocks, heights, strict=True)
+        ]
         return SparseMatrix(self, sp.block_array(pieces, format="csr"))
+
+    def compressed(self, array: Array) -> Matrix:
+        return SparseMatrix(self, sp.csr_array(self.to_host(array)))
 
     def repeat(self, K: Matrix, copies: int) -> Matrix:
         return SparseMatrix(self, sp.kron(sp.eye_array(copies), K.host(), format="csr"))

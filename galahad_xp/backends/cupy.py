@@ -1,4 +1,4 @@
-"""The back end for CuPy arrays. Importing this imports CuPy, so `arguments` does it only on demand."""
+"""The back end for CuPy arrays. Importing this imports CuPy, so `detect` does it only on demand."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -138,8 +138,13 @@ class Backend(Protocol):
 
     def diagonal_matrix(self, diagonal: Array) -> Matrix: ...
 
-    def block(self, blocks: Sequence[Sequence[Matrix | None]]) -> Matrix:
-        """A matrix assembled from blocks, of which None is zero."""
+    def sparse_block(
+        self, blocks: Sequence[Sequence[Matrix | None]], heights: Sequence[int], widths: Sequence[int]
+    ) -> Matrix:
+        """A sparse matrix assembled from blocks of these sizes, of which None is zero."""
+
+    def compressed(self, array: Array) -> Matrix:
+        """The nonzeros of a 2-D array, as a sparse matrix."""
 
     def repeat(self, K: Matrix, copies: int) -> Matrix:
         """A sparse matrix with copies of K along its diagonal."""

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from galahad_xp.backends.protocol import Backend, Matrix
-from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import Array, Map
 
 
@@ -132,47 +131,3 @@ def kept(csr: Any, keep: Any) -> Any:
     at = np.flatnonzero(keep)
     indptr = np.searchsorted(at, csr.indptr).astype(csr.indices.dtype)
     return sp.csr_array((csr.data.take(at), csr.indices.take(at), indptr), shape=csr.shape)
-
-
-def adopt(backend: Backend, given: Any, name: str) -> Matrix:
-    """Check a caller's SciPy matrix, and wrap it without changing it or, if possible, copying it."""
-    if given.ndim != 2:
-        raise InputError(f"{name} must have two dimensions, not shape {given.shape}")
-    if given.dtype.kind not in "fiub":
-        raise InputError(f"{name} must be real, not of type {given.dtype}")
-    _check_structure(given, name)
-    if given.format not in ("csr", "csc"):
-        given = given.astype(float, copy=False).tocsr()
-    kind = sp.csr_array if given.format == "csr" else sp.csc_array
-    stored = kind((given.data.astype(float, copy=False), given.indices, given.indptr), shape=given.shape)
-    if not stored.has_canonical_format:
-        stored = stored.copy()
-        stored.sum_duplicates()
-    if not np.isfinite(stored.data).all():
-        entries = stored.tocoo()
-        at = np.argmin(np.isfinite(entries.data))
-        raise InputError(f"{name}[{entries.row[at]}, {entries.col[at]}] is {entries.data[at]}")
-    return SparseMatrix(backend, stored)
-
-
-def _check_structure(given: Any, name: str) -> None:
-    """SciPy's compiled loops trust the indices, which a caller can overwrite after construction."""
-    if given.format == "coo":
-        indices = {"row": (given.row, given.shape[0]), "col": (given.col, given.shape[1])}
-    elif given.format in ("csr", "csc", "bsr"):
-        grid = np.floor_divide(given.shape, getattr(given, "blocksize", 1))
-        major, minor = grid[::-1] if given.format == "csc" else grid
-        pointers = given.indptr
-        if pointers.shape != (major + 1,) or pointers[0] != 0 or pointers[-1] > len(given.indices):
-            raise InputError(f"{name}.indptr must run from 0 to the number of entries in {major} steps")
-        if (falls := pointers[1:] < pointers[:-1]).any():
-            raise InputError(f"{name}.indptr decreases at index {falls.argmax() + 1}")
-        indices = {"indices": (given.indices, minor)}
-    else:
-        return
-    for label, (index, size) in indices.items():
-        if index.shape != given.data.shape[:1]:
-            raise InputError(f"{name}.{label} and {name}.data differ in length")
-        if index.size and not 0 <= index.min() <= index.max() < size:
-            at = np.argmax((index < 0) | (index >= size))
-            raise InputError(f"{name}.{label}[{at}] is {index[at]}, outside 0 to {size - 1}")

@@ -3,16 +3,16 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from galahad_xp.backends.arguments import Caller, identify
 from galahad_xp.blls.control import Control
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import chosen_method, flattened, merged
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
-from galahad_xp.linalg import checks
-from galahad_xp.linalg.matrices import as_matrix
-from galahad_xp.linalg.operator import foreign_map, is_operator
-from galahad_xp.linalg.wrappers import require_same_labels, unwrapped_bounds
+from galahad_xp.inputs import checks
+from galahad_xp.inputs.caller import Caller, identify
+from galahad_xp.inputs.matrices import as_matrix
+from galahad_xp.inputs.operators import foreign_map, is_operator
+from galahad_xp.inputs.wrappers import require_same_labels, unwrapped_bounds
 from galahad_xp.lsq.box import Box
 from galahad_xp.lsq.fit import Fit, FitResult
 

@@ -12,7 +12,8 @@ from galahad_xp.compat.records import given, record
 from galahad_xp.core.errors import FactorizationError, InputError, StatusError
 from galahad_xp.core.options import Options
 from galahad_xp.core.types import ArrayLike
-from galahad_xp.linalg.schemes import StoredMatrix, arrays_of, matrix
+from galahad_xp.formats.schemes import arrays_of, matrix
+from galahad_xp.inputs.matrices import StoredMatrix
 
 
 class Pattern(NamedTuple):

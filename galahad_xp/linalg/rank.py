@@ -1,9 +1,9 @@
 """Rows that depend on the others."""
 
-from galahad_xp.backends.dense import DenseMatrix
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
+from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.saddle import Saddle, diagonal_saddle
 from galahad_xp.linalg.scaling import equilibration

@@ -7,7 +7,7 @@ from galahad_xp.backends.protocol import Backend, Kind, Matrix
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import norms, quotient, refine
-from galahad_xp.linalg.matrices import is_diagonal
+from galahad_xp.linalg.structure import block, is_diagonal
 from galahad_xp.linalg.symmetric import SymmetricSystem
 
 
@@ -184,7 +184,7 @@ class AugmentedForm(Saddle):
         self._proven = self._is_quasidefinite()
         if not self._assembled or self._system is None:
             G = self._G if self._G is not None else backend.diagonal_matrix(backend.full((n, 1), 0.0))
-            K = backend.block([[G, self._A.T], [self._A, None if self._C is None else -self._C]]) if m else G
+            K = block([[G, self._A.T], [self._A, None if self._C is None else -self._C]]) if m else G
             self._system, self._assembled = (
                 self._system_for(K, "quasidefinite" if self._proven else "indefinite"),
                 True,

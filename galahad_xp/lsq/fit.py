@@ -4,17 +4,18 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from galahad_xp.backends import sif
-from galahad_xp.backends.arguments import Caller
-from galahad_xp.backends.dense import DenseMatrix
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.result import BaseResult
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import EPS, Array, ArrayLike, Map, MatrixLike
-from galahad_xp.linalg import checks
-from galahad_xp.linalg.matrices import as_matrix
-from galahad_xp.linalg.operator import Operator, is_operator
+from galahad_xp.formats import sif
+from galahad_xp.inputs import checks
+from galahad_xp.inputs.caller import Caller
+from galahad_xp.inputs.matrices import as_matrix
+from galahad_xp.inputs.operators import as_operator, is_operator
+from galahad_xp.linalg.dense import DenseMatrix
+from galahad_xp.linalg.operator import Operator
 from galahad_xp.lsq.driver import Driver, Exit
 from galahad_xp.lsq.options import FitOptions
 from galahad_xp.lsq.problem import Point, Problem, data_norm, default_tolerance
@@ -65,7 +66,7 @@ class Fit:
     ) -> None:
         backend = caller.backend
         self.caller, self._monitor = caller, monitor
-        self._A: Any = Operator(caller, monitor, A, "A") if is_operator(A) else as_matrix(backend, A, "A")
+        self._A: Any = as_operator(caller, monitor, A, "A") if is_operator(A) else as_matrix(backend, A, "A")
         o, self.n = self._A.shape
         if o == 0 or self.n == 0:
             raise InputError(f"A must have at least one row and one column, not shape {(o, self.n)}")

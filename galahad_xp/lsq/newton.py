@@ -7,6 +7,7 @@ from galahad_xp.backends.protocol import Kind, Matrix
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import quotient
+from galahad_xp.linalg.structure import block
 from galahad_xp.linalg.symmetric import SymmetricSystem
 from galahad_xp.lsq.problem import Problem
 
@@ -73,8 +74,8 @@ class SparseSystem:
         )
         self._kind: Kind = "quasidefinite" if border else "definite"
         if border:
-            B = backend.block([[rows] for rows in border])
-            self.matrix, self._squares = backend.block([[self.matrix, B.T], [B, None]]), B.squared()
+            B = block([[rows] for rows in border])
+            self.matrix, self._squares = block([[self.matrix, B.T], [B, None]]), B.squared()
         self.footprint = 4 * self.matrix.nnz + sum(A.shape)
         self._copies = 0
 

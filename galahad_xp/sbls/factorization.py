@@ -4,7 +4,6 @@ import threading
 from collections.abc import Mapping
 from typing import Any, Self
 
-from galahad_xp.backends.arguments import Caller, identify
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.log import Log
@@ -12,9 +11,10 @@ from galahad_xp.core.options import changed, merged
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger, Times
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
-from galahad_xp.linalg import checks
-from galahad_xp.linalg.matrices import as_matrix, as_symmetric
-from galahad_xp.linalg.wrappers import require_same_labels
+from galahad_xp.inputs import checks
+from galahad_xp.inputs.caller import Caller, identify
+from galahad_xp.inputs.matrices import as_matrix, as_symmetric
+from galahad_xp.inputs.wrappers import require_same_labels
 from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.preconditioner import Preconditioner
 

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from galahad_xp.backends.dense import DenseMatrix
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, Map
+from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.saddle import Saddle
 from galahad_xp.linalg.scaling import equilibration

@@ -7,10 +7,10 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.krylov import norms, quotient
-from galahad_xp.linalg.matrices import is_diagonal
 from galahad_xp.linalg.rank import independent_rows
 from galahad_xp.linalg.saddle import AugmentedForm, Saddle, SchurForm
 from galahad_xp.linalg.sides import Subset
+from galahad_xp.linalg.structure import block, is_diagonal
 from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.leading import NEEDS_BASIS, leading_block
 from galahad_xp.sbls.nullspace import Basis, NullSpaceForm, find_basis
@@ -50,7 +50,7 @@ class Preconditioner:
         if self._searched:
             return False
         (A, C), self._searched = self._whole, True
-        mask = independent_rows(A if C is None else self._backend.block([[A, C]]), self._precision, self._ledger)
+        mask = independent_rows(A if C is None else block([[A, C]]), self._precision, self._ledger)
         self.rank = int(self._backend.xp.count_nonzero(mask))
         if self.rank == A.shape[0] or not self._control.remove_dependencies:
             return False

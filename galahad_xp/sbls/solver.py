@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from galahad_xp.backends.arguments import identify
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import IterationOptions, merged
 from galahad_xp.core.result import BaseResult
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
+from galahad_xp.inputs.caller import identify
 from galahad_xp.linalg.krylov import may_look, norms, quotient
 from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.factorization import Factorization, build, chosen_preconditioner

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from galahad_xp.backends.arguments import identify
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import chosen_method, merged
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
-from galahad_xp.linalg import checks
-from galahad_xp.linalg.wrappers import require_same_labels
+from galahad_xp.inputs import checks
+from galahad_xp.inputs.caller import identify
+from galahad_xp.inputs.wrappers import require_same_labels
 from galahad_xp.lsq.box import Box
 from galahad_xp.lsq.fit import Fit, FitResult
 from galahad_xp.lsq.problem import Point, Problem

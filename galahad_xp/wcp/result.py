@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from galahad_xp.backends.arguments import Caller
 from galahad_xp.core.result import BaseResult
 from galahad_xp.core.types import Array
+from galahad_xp.inputs.caller import Caller
 from galahad_xp.wcp.path import largest
 from galahad_xp.wcp.polyhedron import Polyhedron
 from galahad_xp.wcp.run import Run

@@ -2,9 +2,9 @@
 
 import math
 
-from galahad_xp.backends.arguments import Caller
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array
+from galahad_xp.inputs.caller import Caller
 from galahad_xp.wcp import path
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.evidence import Proof

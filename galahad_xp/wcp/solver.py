@@ -2,18 +2,18 @@
 
 from typing import Any
 
-from galahad_xp.backends.arguments import Caller, identify
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import flattened, merged
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
-from galahad_xp.linalg import checks
-from galahad_xp.linalg.matrices import as_matrix
+from galahad_xp.inputs import checks
+from galahad_xp.inputs.caller import Caller, identify
+from galahad_xp.inputs.matrices import as_matrix
+from galahad_xp.inputs.wrappers import require_same_labels, unwrapped_bounds, unwrapped_constraint
 from galahad_xp.linalg.rank import independent_rows
 from galahad_xp.linalg.sides import Subset
-from galahad_xp.linalg.wrappers import require_same_labels, unwrapped_bounds, unwrapped_constraint
 from galahad_xp.wcp import result
 from galahad_xp.wcp.centring import centre
 from galahad_xp.wcp.control import Control

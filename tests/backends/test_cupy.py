@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import galahad_xp as gx
-from galahad_xp.backends.arguments import named
+from galahad_xp.backends.detect import named
 from support.conditions import assert_blls_optimal, saddle_matrix
 from support.cuda.arrays import TRAFFIC
 from support.cuda.cudss import DirectSolver

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from galahad_xp.backends.arguments import HOST
+from galahad_xp.backends.detect import HOST
 from galahad_xp.linalg.sides import Sides
 from galahad_xp.lsq import series
 

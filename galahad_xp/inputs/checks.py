@@ -3,12 +3,15 @@
 import math
 from typing import Any
 
-from galahad_xp.backends.arguments import Caller, real_array
+import numpy as np
+
+from galahad_xp.backends.detect import HOST, home_of, is_sparse
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.options import IterationOptions
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike
+from galahad_xp.inputs.caller import Caller
 
 
 def first_true(backend: Backend, mask: Array) -> tuple[int, ...]:
@@ -22,6 +25,26 @@ def reject(backend: Backend, bad: Array, array: Array, name: str, demand: str) -
         at = first_true(backend, bad)
         place = f"{name}[{', '.join(map(str, at))}]" if at else name
         raise InputError(f"{place} is {float(array[at]):g}, but must be {demand}")
+
+
+def real_array(backend: Backend, value: ArrayLike, name: str) -> Array:
+    """A caller's array, sequence or number, as doubles on the back end's device."""
+    value = value.toarray() if is_sparse(value) else value
+    if (home := home_of(value)) is not HOST:
+        if home.xp.isdtype(value.dtype, "complex floating"):
+            raise InputError(f"{name} must be real, not of type {value.dtype}")
+        return backend.asarray(value)
+    if hasattr(value, "mask") and np.ma.is_masked(value):
+        at = ", ".join(map(str, np.argwhere(np.atleast_1d(value.mask))[0]))
+        raise InputError(f"{name}[{at}] is masked; fill it in or leave it out")
+    try:
+        array = np.asarray(value)
+        array = array.astype(float) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of real numbers: {error}") from None
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must be real, not of type {array.dtype}")
+    return backend.asarray(array)
 
 
 def finite_array(backend: Backend, value: ArrayLike, name: str) -> Array:

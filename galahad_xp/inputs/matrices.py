@@ -1,13 +1,33 @@
 """The front door for matrices."""
 
-from galahad_xp.backends.arguments import is_sparse, moved, sparse_matrix
-from galahad_xp.backends.dense import DenseMatrix
+from dataclasses import dataclass, field
+from typing import Any
+
+from galahad_xp.backends.detect import is_sparse
 from galahad_xp.backends.protocol import Backend, Matrix
+from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import MatrixLike
-from galahad_xp.linalg.checks import finite_array, first_true
-from galahad_xp.linalg.operator import is_operator
-from galahad_xp.linalg.schemes import StoredMatrix
+from galahad_xp.inputs.checks import finite_array, first_true
+from galahad_xp.inputs.operators import is_operator
+from galahad_xp.inputs.sparse import sparse_matrix
+from galahad_xp.linalg.dense import DenseMatrix
+from galahad_xp.linalg.structure import is_diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class StoredMatrix:
+    """What `matrix` returns: pass it to a solver."""
+
+    scheme: str
+    shape: tuple[int, int]
+    entries: Matrix = field(repr=False)
+    packed: bool = field(repr=False)  # a dense lower triangle, which only a symmetric matrix may be
+    stored_values: Any = field(repr=False)  # as given: they tell the namespace and the precision
+
+    @property
+    def dtype(self) -> Any:
+        return getattr(self.stored_values, "dtype", None)
 
 
 def as_matrix(backend: Backend, value: MatrixLike, name: str, symmetric: bool = False) -> Matrix:
@@ -15,7 +35,8 @@ def as_matrix(backend: Backend, value: MatrixLike, name: str, symmetric: bool = 
     if isinstance(value, StoredMatrix):
         if value.packed and not symmetric:
             raise InputError(f"{name} is not symmetric, so its val must have {value.shape[0] ** 2} entries")
-        return moved(value.entries, backend)
+        M = value.entries  # it may be on another back end
+        return SparseMatrix(backend, M.host()) if M.is_sparse else DenseMatrix(backend, backend.asarray(M.dense()))
     if is_sparse(value):
         return sparse_matrix(backend, value, name)
     if is_operator(value):
@@ -43,9 +64,3 @@ def as_symmetric(backend: Backend, value: MatrixLike, name: str, order: int, pre
         if not xp.any(skew > 0):
             return M.copy()
     return M.band(order, 0) + below.T
-
-
-def is_diagonal(M: Matrix) -> bool:
-    xp = M.backend.xp
-    stored = xp.sum(M.row_counts())
-    return int(stored) == int(xp.count_nonzero(M.diagonal())) or (M.is_sparse and M.band(0, 0).nnz == M.nnz)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import scipy.sparse as sp
-
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.types import Array
 
@@ -85,4 +83,4 @@ class DenseMatrix:
         return self._array
 
     def host(self) -> Any:
-        return sp.csr_array(self.backend.to_host(self._array))
+        return self.backend.compressed(self._array).host()

@@ -1,15 +1,15 @@
 """GALAHAD's storage schemes."""
 
 import numbers
-from dataclasses import dataclass, field
 from typing import Any
 
-from galahad_xp.backends.arguments import identify
-from galahad_xp.backends.dense import DenseMatrix
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import Array, ArrayLike
-from galahad_xp.linalg.checks import finite_array, first_true, index_array, reject
+from galahad_xp.inputs.caller import identify
+from galahad_xp.inputs.checks import finite_array, first_true, index_array, reject
+from galahad_xp.inputs.matrices import StoredMatrix
+from galahad_xp.linalg.dense import DenseMatrix
 
 _ARRAYS = {  # the arrays that each scheme takes
     "dense_by_rows": {"val"},
@@ -28,21 +28,6 @@ _SYNONYMS = {
     "dense_by_column": "dense_by_columns",
     "none": "zero",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class StoredMatrix:
-    """What `matrix` returns: pass it to a solver."""
-
-    scheme: str
-    shape: tuple[int, int]
-    entries: Matrix = field(repr=False)
-    packed: bool = field(repr=False)  # a dense lower triangle, which only a symmetric matrix may be
-    stored_values: Any = field(repr=False)  # as given: they tell the namespace and the precision
-
-    @property
-    def dtype(self) -> Any:
-        return getattr(self.stored_values, "dtype", None)
 
 
 def matrix(

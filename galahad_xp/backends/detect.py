@@ -1,0 +1,70 @@
+"""Which back end an array belongs to. No library is imported for the sake of asking."""
+
+import sys
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import scipy.sparse as sp
+
+from galahad_xp.backends.array_api import ArrayApiBackend
+from galahad_xp.backends.protocol import Backend
+from galahad_xp.backends.scipy import ScipyBackend
+from galahad_xp.core.errors import InputError
+
+HOST = ScipyBackend()
+
+
+def named(name: str) -> Backend:
+    """The back end of this name."""
+    if name not in ("numpy", "cupy"):
+        raise InputError(f"backend must be 'numpy' or 'cupy', not {name!r}")
+    return HOST if name == "numpy" else _cupy(None)
+
+
+def _cupy(device: Any) -> Backend:
+    try:
+        import cupy
+
+        if not cupy.cuda.is_available():
+            raise InputError("backend 'cupy' needs an NVIDIA GPU and its driver, and CuPy finds none")
+        from galahad_xp.backends.cupy import CupyBackend
+    except ImportError as error:
+        raise InputError(
+            f"backend 'cupy' needs CuPy and the CUDA libraries: install galahad-xp[cuda12] or [cuda13] ({error})"
+        ) from error
+    return CupyBackend(device)
+
+
+def _is_cupyx_sparse(value: Any) -> bool:
+    module = sys.modules.get("cupyx.scipy.sparse")
+    return module is not None and module.issparse(value)
+
+
+def home_of(value: Any) -> Backend:
+    value = getattr(value, "stored_values", value)
+    if value is None or isinstance(value, np.ndarray | np.generic | int | float | list):
+        return HOST
+    if _is_cupyx_sparse(value):
+        return _cupy(value.data.device)
+    if not array_api_compat.is_array_api_obj(value) or array_api_compat.is_dask_array(value):
+        # An operator has no device, but cupyx's can only be for the current one.
+        return _cupy(None) if any(kind.__module__.startswith("cupyx.") for kind in type(value).__mro__) else HOST
+    if array_api_compat.is_cupy_array(value):
+        return _cupy(value.device)
+    return ArrayApiBackend(array_api_compat.array_namespace(value), array_api_compat.device(value))
+
+
+def has_doubles(backend: Backend) -> bool:
+    if type(backend) is not ArrayApiBackend:
+        return True
+    return {"float64", "int64"} <= backend.xp.__array_namespace_info__().dtypes(device=backend.device).keys()
+
+
+def is_sparse(value: Any) -> bool:
+    return sp.issparse(value) or _is_cupyx_sparse(value)
+
+
+def on_host(matrix: Any) -> Any:
+    """A SciPy or cupyx sparse matrix as SciPy's."""
+    return matrix.get() if _is_cupyx_sparse(matrix) else matrix

@@ -1,0 +1,1 @@
+"""GALAHAD's storage schemes, and the file formats MPS and SIF."""
