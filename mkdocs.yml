@@ -35,7 +35,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - Which solver: index.md
-  - Solvers: [blls.md, sllsb.md, sbls.md, wcp.md]
+  - Solvers: [blls.md, sllsb.md, fits.md, sbls.md, wcp.md]
   - Using them: [calling.md, integrations.md, gpu.md, performance.md]
   - Switching: [scipy.md, galahad.md]
   - Inside: [reference.md, architecture.md]

@@ -73,6 +73,8 @@ def sllsb(A: MatrixLike, b: ArrayLike, **arguments: Any) -> Result:
 
 
 def _solve(package: Any, A: Any, b: Any, arguments: dict[str, Any]) -> Result:
+    if arguments.get("axis") not in (None, 0):
+        raise InputError("on Dask arrays the observations must lie along axis 0")
     named = inspect.signature(package.solve).parameters
     merged(
         package.Control, arguments.get("control"), {name: arguments[name] for name in arguments.keys() - named.keys()}

@@ -23,7 +23,7 @@ from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.inputs.wrappers import require_same_labels, unwrapped_bounds
 from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.structure import block
-from galahad_xp.lsq.fit import FitResult
+from galahad_xp.lsq.result import FitResult
 
 __all__ = ["BoundedRegression", "SimplexRegression"]
 _FORMS: dict[str, Any] = {"accept_sparse": ["csr", "csc"], "dtype": [np.float64, np.float32]}

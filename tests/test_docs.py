@@ -27,11 +27,18 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def without_times(text):
+    return re.sub(r"  time .*", "", text)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_snippets_of_a_page_run(page):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-    with CupyDouble() if "import cupy" in code and not has_gpu() else contextlib.nullcontext():
-        exec(compile(code, page, "exec"), {})
+def test_the_snippets_of_a_page_run_and_print_what_it_shows(page, capsys):
+    text, names = page.read_text("utf-8"), {}
+    with CupyDouble() if "import cupy" in text and not has_gpu() else contextlib.nullcontext():
+        for code, shown in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.DOTALL):
+            exec(compile(code, page, "exec"), names)
+            printed = capsys.readouterr().out
+            assert not shown or without_times(printed) == without_times(shown)
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)

@@ -42,6 +42,9 @@ CALLS = {
 ARRAYS = [(solver, name) for solver, call in CALLS.items() for name in call if name != "sigma"]
 
 
+STACKS = [("blls", "A"), ("sllsb", "A")]
+
+
 def solve(solver, **changes):
     return getattr(gx, solver).solve(**CALLS[solver] | changes)
 
@@ -60,7 +63,7 @@ def test_every_array_is_checked(on, solver, name):
         (spoilt(array, np.nan), at),
         (spoilt(array, infinity), at),
         (array + 0j, f"{name} must be real"),
-        (array[None], name),
+        (array[0] if (solver, name) in STACKS else array[None], name),
         (array[:-1], "must"),
     ]:
         with pytest.raises(gx.InputError, match=message) as caught:
@@ -70,8 +73,9 @@ def test_every_array_is_checked(on, solver, name):
 
 @pytest.mark.parametrize(("solver", "name"), ARRAYS)
 def test_masked_and_textual_values_are_refused(solver, name):
-    with pytest.raises(gx.InputError, match=rf"{name}\[1(, 1)?\] is masked"):
-        solve(solver, **{name: np.ma.masked_equal(spoilt(CALLS[solver][name], 77), 77)})
+    if name != "b":  # where a mask marks a missing value
+        with pytest.raises(gx.InputError, match=rf"{name}\[1(, 1)?\] is masked"):
+            solve(solver, **{name: np.ma.masked_equal(spoilt(CALLS[solver][name], 77), 77)})
     for bad in ("text", [[1, 2], [3]], {}):
         with pytest.raises(gx.InputError, match=name):
             solve(solver, **{name: bad})
@@ -91,7 +95,7 @@ def broken(form, **arrays):
         ("blls", {"w": spoilt(np.ones(6), -1)}, r"w\[1\] is -1"),
         ("blls", {"sigma": -1}, "sigma is -1"),
         ("blls", {"sigma": [1, 2]}, "sigma must be a number"),
-        ("blls", {"b": np.ones((6, 0))}, "no columns"),
+        ("sbls", {"rhs": np.ones((7, 0))}, "no columns"),
         ("blls", {"A": np.ones((6, 0))}, "at least one row and one column"),
         ("blls", {"A": 1e200 * A}, "rescale"),
         ("blls", {"A": 1e-200 * A, "sigma": 0}, "rescale"),

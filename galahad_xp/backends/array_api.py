@@ -1,7 +1,7 @@
 """The back end for any array-API namespace. Dense work stays on its device; sparse work visits the host."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import array_api_compat
@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from galahad_xp.backends import memory
+from galahad_xp.backends import machine, memory
 from galahad_xp.backends.factorizations import choice, superlu, unsymmetric
-from galahad_xp.backends.protocol import Factors, Kind, Matrix, Plan
+from galahad_xp.backends.protocol import SHIFTS, Factors, Kernel, Kind, Matrix, Plan
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, ArrayLike, Map
@@ -32,9 +32,11 @@ class ArrayApiBackend:
     """The `Backend` protocol in the standard's own terms. The other back ends refine it."""
 
     name = "array_api"
+    kernel: Kernel | None = None
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp, self.device, self.on_host = xp, device, "cpu" in str(device).lower()
+        self.machine = machine.CPU if self.on_host else machine.GPU
 
     def owns(self, values: ArrayLike) -> bool:
         """Whether this is an array of this namespace."""
@@ -71,9 +73,30 @@ class ArrayApiBackend:
     def dot(self, U: Array, V: Array) -> Array:
         return self.xp.sum(U * V, axis=0)
 
+    def clip(self, V: Array, least: Array | float, most: Array | float) -> Array:
+        return self.xp.where(least > V, least, self.xp.where(most < V, most, V))
+
     def take(self, V: Array, rows: Array) -> Array:
         xp = self.xp
         return xp.reshape(xp.take(V, xp.reshape(rows, (-1,)), axis=0), (*rows.shape, *V.shape[1:]))
+
+    def take_columns(self, V: Array, columns: Array) -> Array:
+        return self.xp.take(V, columns, axis=-1)
+
+    def put(self, V: Array, rows: Array, values: Array) -> Array:
+        given = self.scatter(self.xp.ones_like(values, dtype=self.xp.bool), rows, V.shape[0])
+        return self.xp.where(given, self.scatter(values, rows, V.shape[0]), V)
+
+    def put_columns(self, V: Array | None, begin: int, values: Array, count: int) -> Array:
+        end = begin + values.shape[-1]
+        whole = self.xp.zeros((*values.shape[:-1], count), dtype=values.dtype, device=self.device) if V is None else V
+        if array_api_compat.is_jax_array(values):  # which cannot be written to
+            return self.xp.concat([whole[..., :begin], values, whole[..., end:]], axis=-1)
+        whole[..., begin:end] = values
+        return whole
+
+    def residual(self, A: Array, V: Array, B: Array) -> Array:
+        return A @ V - B
 
     def scatter(self, values: Array, rows: Array, size: int) -> Array:
         # The standard cannot assign through an index array, so each row looks up its source.
@@ -134,12 +157,27 @@ class ArrayApiBackend:
     def cholesky(self, M: Array) -> Map:
         xp = self.xp
         try:  # the standard has no triangular solve, so the factor is inverted
-            inverse = xp.linalg.inv(xp.linalg.cholesky(xp.permute_dims(M, (2, 0, 1))))
+            inverse = xp.linalg.inv(xp.linalg.cholesky(M))
         except (ValueError, RuntimeError) as error:
             raise FactorizationError(f"Cholesky's factorization failed: {error}") from None
         if not self.all_finite(inverse):
             raise FactorizationError("Cholesky's factorization met a matrix that is not definite")
-        return lambda B: xp.permute_dims(inverse.mT @ (inverse @ xp.permute_dims(B, (2, 0, 1))), (1, 2, 0))
+        return lambda B: inverse.mT @ (inverse @ B)
+
+    def semidefinite(self, M: Array, diagonal: Array) -> Map:
+        count, order, _ = M.shape
+        identity = self.xp.eye(order, dtype=M.dtype, device=self.device)
+        for shift in (SHIFTS[0] * order**0.5, *SHIFTS[1:]):
+            shifted = M + identity * (diagonal + shift)[:, None, :]
+            with suppress(FactorizationError):
+                solve = self.cholesky(shifted if count > 1 else shifted[0, ...])
+                break
+        else:
+            raise FactorizationError("the Gram matrix could not be factorized")
+        return solve if count > 1 else lambda B: solve(B[0, ...])[None, ...]
+
+    def triangle(self, M: Array) -> Array:
+        return self.xp.linalg.qr(M)[1]
 
     def ldl(self, M: Array) -> Factors:
         try:

@@ -12,6 +12,7 @@ import cupyx.scipy.sparse
 import cupyx.scipy.sparse.linalg
 import numpy as np
 
+from galahad_xp.backends import machine
 from galahad_xp.backends.array_api import ArrayApiBackend, to_numpy
 from galahad_xp.backends.factorizations import choice, cudss, cupy_splu, unsymmetric
 from galahad_xp.backends.factorizations.plans import DensePlan, upper_triangle
@@ -28,7 +29,7 @@ class CupyBackend(ArrayApiBackend):
 
     def __init__(self, device: Any = None) -> None:
         super().__init__(array_api_compat.cupy, cupy.cuda.Device() if device is None else device)
-        self.on_host = False
+        self.on_host, self.machine = False, machine.GPU
 
     @contextmanager
     def quiet(self) -> Iterator[None]:
@@ -39,6 +40,10 @@ class CupyBackend(ArrayApiBackend):
     def asarray(self, values: ArrayLike, dtype: Any = None) -> Array:
         with self.device:
             return cupy.asarray(values if self.owns(values) else to_numpy(values), dtype=dtype or cupy.float64)
+
+    def put(self, V: Array, rows: Array, values: Array) -> Array:
+        V[rows] = values
+        return V
 
     def scatter(self, values: Array, rows: Array, size: int) -> Array:
         result = cupy.zeros((size, *values.shape[1:]), dtype=values.dtype)
@@ -75,18 +80,16 @@ class CupyBackend(ArrayApiBackend):
     def cholesky(self, M: Array) -> Map:
         if M.shape[0] == 0:
             return lambda B: B
-        alone = M.shape[2] == 1  # the batched kernels are meant for small matrices
         try:
             with cupyx.errstate(linalg="raise"):  # otherwise a failure leaves finite nonsense
-                L = cupy.linalg.cholesky(M[:, :, 0] if alone else M.transpose(2, 0, 1))
+                L = cupy.linalg.cholesky(M)
         except np.linalg.LinAlgError:
             raise FactorizationError("Cholesky's factorization met a matrix that is not definite") from None
-        L = cupy.asfortranarray(L) if alone else L  # the layout that each solve would copy it to
+        L = cupy.asfortranarray(L) if L.ndim == 2 else L  # the layout that each solve would copy it to
 
         def solve(B: Array) -> Array:
-            X = cupyx.scipy.linalg.solve_triangular(L, B[:, :, 0] if alone else B.transpose(2, 0, 1), lower=True)
-            X = cupyx.scipy.linalg.solve_triangular(L, X, trans="T", lower=True)
-            return X[:, :, None] if alone else X.transpose(1, 2, 0)
+            X = cupyx.scipy.linalg.solve_triangular(L, B, lower=True)
+            return cupyx.scipy.linalg.solve_triangular(L, X, trans="T", lower=True)
 
         return solve
 

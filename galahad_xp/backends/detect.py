@@ -13,6 +13,7 @@ from galahad_xp.backends.scipy import ScipyBackend
 from galahad_xp.core.errors import InputError
 
 HOST = ScipyBackend()
+_PLAIN = (np.ndarray, np.generic, int, float, list)
 
 
 def named(name: str) -> Backend:
@@ -43,7 +44,7 @@ def _is_cupyx_sparse(value: Any) -> bool:
 
 def home_of(value: Any) -> Backend:
     value = getattr(value, "stored_values", value)
-    if value is None or isinstance(value, np.ndarray | np.generic | int | float | list):
+    if value is None or isinstance(value, _PLAIN):
         return HOST
     if _is_cupyx_sparse(value):
         return _cupy(value.data.device)
@@ -62,7 +63,7 @@ def has_doubles(backend: Backend) -> bool:
 
 
 def is_sparse(value: Any) -> bool:
-    return sp.issparse(value) or _is_cupyx_sparse(value)
+    return not isinstance(value, _PLAIN) and (sp.issparse(value) or _is_cupyx_sparse(value))
 
 
 def on_host(matrix: Any) -> Any:

@@ -25,11 +25,11 @@ def min(x: Any, axis: int | None = None) -> Any:
 
 
 def any(x: Any, axis: int | None = None) -> Any:
-    return np.logical_or.reduce(x, axis)
+    return np.bool(np.count_nonzero(x)) if axis is None else np.logical_or.reduce(x, axis)
 
 
 def all(x: Any, axis: int | None = None) -> Any:
-    return np.logical_and.reduce(x, axis)
+    return np.bool(np.count_nonzero(x) == x.size) if axis is None else np.logical_and.reduce(x, axis)
 
 
 def count_nonzero(x: Any, axis: int | None = None) -> Any:
@@ -54,3 +54,19 @@ def full(shape: tuple[int, ...], value: float, dtype: Any, device: Any = None) -
 
 def full_like(x: Any, value: float) -> Any:
     return full(x.shape, value, x.dtype)
+
+
+def reshape(x: Any, shape: tuple[int, ...], copy: bool | None = None) -> Any:
+    return x.reshape(shape) if copy is None else np.reshape(x, shape, copy=copy)
+
+
+def nonzero(x: Any) -> Any:
+    if x.ndim != 2:
+        return x.nonzero()
+    return np.divmod(x.ravel().nonzero()[0], x.shape[1])  # several times as fast
+
+
+def sort(x: Any, axis: int = -1, stable: bool | None = None) -> Any:
+    ordered = x.copy()
+    ordered.sort(axis)
+    return ordered

@@ -4,6 +4,8 @@ import math
 import os
 import sys
 
+import numpy as np
+
 
 def allowance() -> float:
     """The bytes that one factorization may take: half of what the machine and this process's limits leave."""
@@ -30,3 +32,9 @@ def _first_number(path: str) -> int:
             return int(file.read().split()[0])
     except (OSError, ValueError):
         return 0
+
+
+def keep_heap_warm() -> None:
+    """Free one large block, without touching it. glibc then recycles arrays up to that size, as it would after any
+    large temporary. Otherwise each is mapped afresh, and its page faults take longer than its arithmetic."""
+    np.empty(4_000_000)

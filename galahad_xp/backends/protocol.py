@@ -4,10 +4,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple, Protocol
 
+from galahad_xp.backends.machine import Machine
 from galahad_xp.core.types import Array, ArrayLike, Map
 
 Kind = Literal["definite", "quasidefinite", "indefinite"]
 """What is expected of a symmetric matrix. Only the last kind needs pivoting."""
+
+SHIFTS = (4e-16, 1e-13, 1e-10, 1e-6)
+"""What `Backend.semidefinite` may add to a diagonal, in turn. The first is multiplied by the root of the order."""
 
 
 class Factors(NamedTuple):
@@ -32,6 +36,16 @@ class Plan(Protocol):
 
     def factorize(self, scale: Array, diagonal: Array) -> Factors:
         """Factorize diag(scale) K diag(scale) + diag(diagonal), or raise `FactorizationError`."""
+
+
+class Kernel(Protocol):
+    """A compiled solver for the x >= 0 with the least |A x - b|, for a dense A. Its answer is only a proposal."""
+
+    def price(self, o: int, n: int) -> float:
+        """The seconds for one b."""
+
+    def __call__(self, A: Array, B: Array, total: float | None) -> Array | None:
+        """B is one b or has one in each column, and x must sum to `total` if that is given. None if it gives up."""
 
 
 class Matrix(Protocol):
@@ -71,6 +85,9 @@ class Matrix(Protocol):
     def gram(self, weights: Array | None = None) -> "Matrix":
         """A' diag(weights) A."""
 
+    def product(self, other: "Matrix") -> "Matrix":
+        """A times another matrix."""
+
     def diagonal(self) -> Array:
         """The diagonal, as a column."""
 
@@ -94,6 +111,8 @@ class Backend(Protocol):
     xp: Any
     device: Any
     on_host: bool  # whether reading a value back is free
+    machine: Machine
+    kernel: Kernel | None
 
     @property
     def sparse_on_device(self) -> bool:
@@ -119,8 +138,23 @@ class Backend(Protocol):
     def dot(self, U: Array, V: Array) -> Array:
         """The inner product of each column of U with that of V."""
 
+    def clip(self, V: Array, least: Array | float, most: Array | float) -> Array: ...
+
     def take(self, V: Array, rows: Array) -> Array:
         """The rows of V at an index array of any shape."""
+
+    def take_columns(self, V: Array, columns: Array) -> Array:
+        """The places of V's last axis at these indices."""
+
+    def put(self, V: Array, rows: Array, values: Array) -> Array:
+        """V with `values` at the distinct indices `rows`. V itself may be overwritten."""
+
+    def put_columns(self, V: Array | None, begin: int, values: Array, count: int) -> Array:
+        """V with `values` in its last axis from `begin` on. It may be overwritten. None is a new array, with `count`
+        places in that axis."""
+
+    def residual(self, A: Array, V: Array, B: Array) -> Array:
+        """A V - B, for a dense A."""
 
     def scatter(self, values: Array, rows: Array, size: int) -> Array:
         """`size` rows of zeros, with `values` at the distinct indices `rows`."""
@@ -156,7 +190,14 @@ class Backend(Protocol):
         """A symmetric map as the operator that this back end's Krylov solvers take."""
 
     def cholesky(self, M: Array) -> Map:
-        """Factorize the definite matrices M[:, :, i]. The result solves for right-hand sides B[:, :, i]."""
+        """Factorize a dense definite matrix, or each M[i] of a stack."""
+
+    def semidefinite(self, M: Array, diagonal: Array) -> Map:
+        """Factorize each M[i] + diag(diagonal[i]), for semidefinite M[i] of about unit size, shifted as little as
+        keeps it regular. The result solves for right-hand sides B[i]."""
+
+    def triangle(self, M: Array) -> Array:
+        """The factor R of each M[i] = Q R."""
 
     def ldl(self, M: Array) -> Factors:
         """Factorize one dense symmetric matrix, with pivoting."""

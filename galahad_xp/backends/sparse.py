@@ -93,6 +93,9 @@ class SparseMatrix:
         weighted = self if weights is None else self.scaled(rows=weights)
         return self._like(self.T.host() @ weighted.host())
 
+    def product(self, other: Matrix) -> Matrix:
+        return self._like(self.host() @ other.host())
+
     def diagonal(self) -> Array:
         return self._column(self._stored.diagonal())
 

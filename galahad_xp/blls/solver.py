@@ -1,6 +1,7 @@
 """BLLS's front door."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from typing import Any
 
 from galahad_xp.blls.control import Control
@@ -8,13 +9,17 @@ from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import chosen_method, flattened, merged
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
-from galahad_xp.inputs import checks
-from galahad_xp.inputs.caller import Caller, identify
+from galahad_xp.inputs import checks, fits, plain
+from galahad_xp.inputs.batch import Batch
+from galahad_xp.inputs.caller import Caller
 from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.inputs.operators import foreign_map, is_operator
-from galahad_xp.inputs.wrappers import require_same_labels, unwrapped_bounds
-from galahad_xp.lsq.box import Box
-from galahad_xp.lsq.fit import Fit, FitResult
+from galahad_xp.inputs.wrappers import unwrapped_bounds
+from galahad_xp.lsq import small
+from galahad_xp.lsq.choice import Choice
+from galahad_xp.lsq.fit import Fit
+from galahad_xp.lsq.region import Region
+from galahad_xp.lsq.result import FitResult
 
 _FROM_SBLS = dict.fromkeys(["symmetric_linear_solver", "definite_linear_solver"], "symmetric_linear_solver")
 
@@ -32,9 +37,13 @@ def solve(
     x_l: ArrayLike = None,
     x_u: ArrayLike = None,
     *,
-    sigma: float = 0.0,
+    sigma: ArrayLike = 0.0,
     w: ArrayLike = None,
     x_s: ArrayLike = None,
+    L: MatrixLike = None,
+    linear: ArrayLike = None,
+    least_norm: bool = False,
+    axis: int | None = None,
     x0: ArrayLike = None,
     x_stat: ArrayLike = None,
     M: Any = None,
@@ -45,26 +54,37 @@ def solve(
 ) -> Result:
     r"""Solve a linear least-squares problem within bounds.
 
-    $$\min_x \tfrac12 \|Ax - b\|_W^2 + \tfrac\sigma2 \|x - x_s\|^2
+    $$\min_x \tfrac12 \|Ax - b\|_W^2 + \tfrac\sigma2 \|L (x - x_s)\|^2 + \mathrm{linear}^T x
     \quad\text{subject to}\quad x_l \le x \le x_u$$
 
     Parameters
     ----------
-    A : (o, n) matrix or operator
-        Dense, sparse, from `galahad_xp.matrix`, or an object with `shape`, `matvec` and `rmatvec`.
-    b : (o,) or (o, k) array_like
-        The observations. With two dimensions, each column is a problem of its own.
-    x_l, x_u : scalar or (n,) array_like, optional
+    A : (o, n) matrix or operator, or (..., o, n) array
+        Dense, sparse, from `galahad_xp.matrix`, or an object with `shape`, `matvec` and `rmatvec`. With more
+        than two dimensions it is a stack, with a dense matrix for each problem.
+    b : array_like
+        The observations, along `axis`. Every other axis counts problems. A masked entry has the weight 0, and an
+        entry of weight 0 may be NaN.
+    x_l, x_u : array_like, optional
         The bounds. None, or an infinite entry, is no bound. `x_l` may be a `scipy.optimize.Bounds`.
-    sigma : float
+    sigma : float, or array_like with the shape of `obj`
         The weight of the regularization.
-    w : (o,) array_like, optional
+    w : (o,) array_like, or with the shape of `b`, optional
         The diagonal of W; nonnegative.
-    x_s : (n,) array_like, optional
-        The point that the regularization pulls towards.
-    x0 : (n,) or (n, k) array_like, optional
+    x_s : array_like, optional
+        The point that the regularization pulls towards. Like the bounds, `linear` and `x0`, it is a number, a
+        vector that all the problems share, or an array with the shape of `x`.
+    L : (p, n) matrix, optional
+        What the regularization measures, such as differences. By default the identity.
+    linear : array_like, optional
+        The coefficients of a linear term.
+    least_norm : bool
+        Of all the minimizers, return the one nearest `x_s`.
+    axis : int, optional
+        The axis of `b` that holds the observations, and of `x` the variables: 0 by default, and the last for a stack.
+    x0 : array_like, optional
         A starting point. It need not be feasible.
-    x_stat : (n,) or (n, k) array_like, optional
+    x_stat : array_like, optional
         A guess of the active set: negative starts a variable on its lower bound, positive on its upper.
     M : (n, n) matrix, operator or callable, optional
         A preconditioner for CGLS: a definite approximation of the inverse of A'WA + sigma I.
@@ -90,8 +110,8 @@ def solve(
     -----
     By default a point is a solution when its residual has vanished, or is orthogonal to every column of A
     that is free to move, to a root-mean-square cosine of 1e-12. With sigma > 0 it is also one when its
-    objective is proved to be within 1e-8 of the least. The failing statuses are `ITERATION_LIMIT`,
-    `TIME_LIMIT`, `STEP_TOO_SMALL`, `STOPPED_BY_CALLBACK` and `EVALUATION_FAILED`.
+    objective is proved to be within 1e-8 of the least. The failing statuses are `UNBOUNDED`,
+    `ITERATION_LIMIT`, `TIME_LIMIT`, `STEP_TOO_SMALL`, `STOPPED_BY_CALLBACK` and `EVALUATION_FAILED`.
 
     References
     ----------
@@ -104,44 +124,103 @@ def solve(
     >>> gx.blls.solve(A, [0, 2, 1, 2], x_l=-1, x_u=[9, 1, 2]).x.round(6)
     array([0.5, 1. , 1.5])
     """
+    host = plain.backend_of(A, b, sigma, w, x_s, L, linear, axis, x0, x_stat, M, callback, control, backend)
+    if host and not (options or least_norm) and plain.is_everywhere(x_l, 0.0, A.shape[1]):
+        unlimited = x_u is None or plain.is_everywhere(x_u, math.inf, A.shape[1])
+        if unlimited and (fields := small.fields(host, A, b, simplex=False)):
+            return Result(**fields)
+    objective = fits.Given(A, b, False, axis, w, sigma, x_s, L, linear)
+    return _solve(objective, x_l, x_u, least_norm, x0, x_stat, M, callback, control, backend, options)
+
+
+def solve_gram(
+    G: MatrixLike,
+    c: ArrayLike,
+    x_l: ArrayLike = None,
+    x_u: ArrayLike = None,
+    *,
+    sigma: ArrayLike = 0.0,
+    x_s: ArrayLike = None,
+    L: MatrixLike = None,
+    linear: ArrayLike = None,
+    least_norm: bool = False,
+    axis: int | None = None,
+    x0: ArrayLike = None,
+    x_stat: ArrayLike = None,
+    M: Any = None,
+    callback: Callback | None = None,
+    control: Control | None = None,
+    backend: str | None = None,
+    **options: Any,
+) -> Result:
+    r"""Minimize $\tfrac12 x^T G x - c^T x$ within bounds. For a fit, G is A'A and c is A'b.
+
+    The other arguments are those of `solve`, and the result's `r` is None.
+
+    Parameters
+    ----------
+    G : (n, n) matrix, or (..., n, n) array
+        Symmetric and positive semidefinite; dense or sparse. One with a negative eigenvalue is refused.
+    c : array_like
+        A vector along `axis` for each problem. It need not be in the range of G.
+
+    Examples
+    --------
+    >>> import galahad_xp as gx
+    >>> gx.blls.solve_gram([[2, 1], [1, 2]], [4, -1], x_l=0).x.round(6)
+    array([2., 0.])
+    """
+    objective = fits.Given(G, c, True, axis, None, sigma, x_s, L, linear)
+    return _solve(objective, x_l, x_u, least_norm, x0, x_stat, M, callback, control, backend, options)
+
+
+def _solve(
+    objective: fits.Given,
+    x_l: ArrayLike,
+    x_u: ArrayLike,
+    least_norm: bool,
+    x0: ArrayLike,
+    x_stat: ArrayLike,
+    M: Any,
+    callback: Callback | None,
+    control: Control | None,
+    backend: str | None,
+    options: dict[str, Any],
+) -> Result:
     control = flattened(merged(Control, control, options), "sbls_control", _FROM_SBLS)
     monitor, method = Monitor(control, callback), chosen_method(control, options)
     x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
-    others = {"x_l": x_l, "x_u": x_u, "x_s": x_s, "x0": x0, "x_stat": x_stat, "M": M}
-    require_same_labels(A, {"b": b, "w": w}, others)
-    caller = identify(backend, {"A": A, "b": b}, others | {"w": w})
+    caller = objective.caller(backend, {"x_l": x_l, "x_u": x_u, "x0": x0, "x_stat": x_stat, "M": M})
     with monitor, caller.backend.quiet():
-        fit = Fit(caller, monitor, A, b, _weight(sigma, control), w, x_s)
-        lower, upper = checks.bounds(caller, x_l, x_u, "x", fit.n, control)
+        terms = _with_weight(objective, control).checked(caller, monitor)
+        n = terms.A.shape[1]
+        lower, upper = checks.bounds(caller, x_l, x_u, "x", n, control, terms.batch.columns)
         checks.require_order(caller.backend, lower, upper, "x")
-        box = Box(caller.backend, *checks.representable(caller, lower, upper))
-        x = _starting_point(fit, box, x0, x_stat, control)
-        precondition = _preconditioner(caller, monitor, M, fit.n, control, method)
-
-        problem = fit.problem(box, control)
-        if control.stop_d is not None:
-            problem = replace(problem, stop_d=caller.backend.full(fit.count, control.stop_d))
-        strategy = fit.strategy(problem, control, control.symmetric_linear_solver, precondition, x)
-        point, solved = fit.driver.solve(strategy.methods(method), problem, fit.start(problem, x))
-        return Result(**fit.fields(problem, point, solved))
+        box = Region(caller.backend, *checks.representable(caller, lower, upper))
+        x = _starting_point(terms.batch, box, x0, x_stat, control)
+        precondition = _preconditioner(caller, monitor, M, n, control, method)
+        choice = Choice(control, monitor, method, caller.backend.library(control.symmetric_linear_solver), precondition)
+        fit = Fit(monitor, control, choice, terms, None if control.stop_d is None else (control.stop_d, 0.0))
+        return Result(**fit.fields(box, x, least_norm))
 
 
-def _weight(sigma: float, control: Control) -> float:
-    if control.weight > 0 and sigma not in (0, control.weight):
-        raise InputError(f"sigma is {sigma} but the option weight is {control.weight}; give only one")
-    return control.weight if control.weight > 0 else sigma
+def _with_weight(objective: fits.Given, control: Control) -> fits.Given:
+    if not control.weight > 0:
+        return objective
+    if getattr(objective.sigma, "shape", ()) or objective.sigma not in (0, control.weight):
+        raise InputError(f"sigma is {objective.sigma} but the option weight is {control.weight}; give only one")
+    return objective._replace(sigma=control.weight)
 
 
-def _starting_point(fit: Fit, box: Box, x0: ArrayLike, x_stat: ArrayLike, control: Control) -> Array | None:
-    backend, xp = fit.caller.backend, fit.caller.backend.xp
-    x = checks.vector(backend, x0, "x0", fit.n, fit.count)
-    sides = checks.vector(backend, x_stat, "x_stat", fit.n, fit.count)
+def _starting_point(batch: Batch, box: Region, x0: ArrayLike, x_stat: ArrayLike, control: Control) -> Array | None:
+    xp, n = box.backend.xp, box.lower.shape[0]
+    x, sides = batch.vector(x0, "x0", n), batch.vector(x_stat, "x_stat", n)
     if sides is None and control.cold_start == 0:
         raise InputError("option cold_start is 0, which needs x_stat")
     if sides is None or control.cold_start not in (None, 0):
         return x
     if x is None:  # the variables that are said to be free must not start on a bound
-        margin = xp.minimum((box.upper - box.lower) / 2, 1e-12 * xp.abs(box.enter(xp.zeros_like(box.lower))) + 1e-150)
+        margin = xp.minimum((box.upper - box.lower) / 2, 1e-12 * xp.abs(box.centre()) + 1e-150)
         x = xp.minimum(xp.maximum(xp.zeros_like(margin), box.lower + margin), box.upper - margin)
     x = xp.where((sides < 0) & xp.isfinite(box.lower), box.lower, x)
     return xp.where((sides > 0) & xp.isfinite(box.upper), box.upper, x)

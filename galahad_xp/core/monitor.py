@@ -1,7 +1,7 @@
 """What surrounds an iteration: its limits, its log, its history and the caller's callback."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from galahad_xp.core.errors import FactorizationError, InputError
@@ -57,6 +57,16 @@ class Monitor:
         if self._bar is not None:
             self._bar.close()
 
+    def chunks(self, count: int, width: int) -> Iterator[slice]:
+        """Cut a batch into even chunks of at most this width. Each counts its iterations from the same start."""
+        first = last = self.iteration
+        pieces = -(-count // max(width, 1))
+        for piece in range(pieces):
+            self.iteration = first
+            yield slice(piece * count // pieces, (piece + 1) * count // pieces)
+            last = max(last, self.iteration)
+        self.iteration = last
+
     def begin_batch(self, columns: int) -> None:
         """Let the progress bar count the columns that leave the next method, and not its iterations."""
         if self._bar is not None:
@@ -93,6 +103,13 @@ class Monitor:
         since = self.iteration - max(control.start_print, 0)
         ended = 0 <= control.stop_print < self.iteration
         return self.log.level > 0 and since >= 0 and not ended and since % max(control.print_gap, 1) == 0
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether the caller asked to see the iterations, or to cut them short."""
+        control = self._control
+        limited = control.maxit < IterationOptions.maxit or max(control.cpu_time_limit, control.clock_time_limit) >= 0
+        return limited or control.progress or self.log.level > 0 or self._callback is not None
 
     def out_of_time(self) -> bool:
         """Whether a time limit has passed. Inner loops ask too."""

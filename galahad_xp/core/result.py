@@ -38,10 +38,11 @@ class BaseResult:
     """The library that made them, or "" if nothing was factorized."""
 
     def __repr__(self) -> str:
-        lines = [f"{self._title}: {self.message}"]
-        for name in ("status", "iter", *self._summary, "x"):
-            lines.append(f"  {name:<15}{_brief(getattr(self, name))}")
-        return "\n".join([*lines, f"  {'time':<15}{self.time:.3g} s"])
+        lines = [f"  {name:<15}{_brief(value)}" for name, value in self._shown().items()]
+        return "\n".join([f"{self._title}: {self.message}", *lines, f"  {'time':<15}{self.time:.3g} s"])
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("status", "iter", *self._summary, "x")}
 
 
 def _brief(value: Any) -> str:
@@ -52,7 +53,7 @@ def _brief(value: Any) -> str:
     if not hasattr(value, "shape"):
         return str(value)
     if value.ndim > 1:
-        return f"{value.shape[0]} by {value.shape[1]} array"
+        return " by ".join(map(str, value.shape)) + " array"
     size = value.shape[0]
     shown = ", ".join(f"{float(value[index]):.6g}" for index in range(min(size, 6)))
     return f"[{shown}, ...] ({size} entries)" if size > 6 else f"[{shown}]"

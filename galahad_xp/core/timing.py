@@ -2,8 +2,6 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 
@@ -35,6 +33,23 @@ class Times:
         return format(self.clock_total, spec) if spec else repr(self)
 
 
+def now() -> tuple[float, float]:
+    """The processor's time and the clock's."""
+    return time.process_time(), time.perf_counter()
+
+
+class _Charge:
+    def __init__(self, spent: dict[str, float], phase: str) -> None:
+        self._spent, self._phase = spent, phase
+
+    def __enter__(self) -> None:
+        self._cpu, self._clock = time.process_time(), time.perf_counter()
+
+    def __exit__(self, *exception: object) -> None:
+        self._spent[self._phase] += time.process_time() - self._cpu
+        self._spent["clock_" + self._phase] += time.perf_counter() - self._clock
+
+
 class Ledger:
     """The running account of one call: its time, and its factorizations."""
 
@@ -53,15 +68,9 @@ class Ledger:
     def clock(self) -> float:
         return time.perf_counter() - self._clock
 
-    @contextmanager
-    def timing(self, phase: str) -> Iterator[None]:
-        """Charge the time of a block to one of the phases of `Times`."""
-        cpu, clock = time.process_time(), time.perf_counter()
-        try:
-            yield
-        finally:
-            self.spent[phase] += time.process_time() - cpu
-            self.spent["clock_" + phase] += time.perf_counter() - clock
+    def timing(self, phase: str) -> "_Charge":
+        """Charge the time of a `with` block to one of the phases of `Times`."""
+        return _Charge(self.spent, phase)
 
     def count_factorization(self, library: str, entries: int) -> None:
         self.factorizations += 1

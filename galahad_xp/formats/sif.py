@@ -13,11 +13,20 @@ from galahad_xp.core.types import Array
 
 
 def write(
-    path: str, A: Matrix, b: Array, sigma: float, x_s: Array | None, bounds: tuple[Array, Array], E: Matrix | None
+    path: str,
+    A: Matrix,
+    b: Array,
+    terms: tuple[float, Array | None, Array | None],
+    bounds: tuple[Array, Array],
+    sums: tuple[Matrix, Array] | None,
 ) -> None:
-    """Minimize |r|^2 / 2 + sigma |x - x_s|^2 / 2 with A x - r = b and E x = 1, which keeps A as sparse as it is."""
-    (o, n), to_host = A.shape, A.backend.to_host
-    x_s = np.zeros(n) if x_s is None else to_host(x_s)[:, 0]
+    """Minimize |r|^2 / 2 + sigma |x - x_s|^2 / 2 + linear'x with A x - r = b and E x = totals.
+
+    That keeps A as sparse as it is. `terms` are sigma, x_s and linear, and `sums` are E and the totals.
+    """
+    (o, n), to_host, sigma = A.shape, A.backend.to_host, terms[0]
+    x_s, linear = (np.zeros(n) if V is None else to_host(V)[:, 0] for V in terms[1:])
+    E, totals = (None, []) if sums is None else (sums[0], to_host(sums[1])[:, 0])
     constraints = A.host() if E is None else sp.vstack([A.host(), E.host()])
     m = constraints.shape[0]
     rows, columns = (
@@ -25,9 +34,9 @@ def write(
         [f"X{j + 1}" for j in range(n)] + [f"R{i + 1}" for i in range(o)],
     )
     entries = sp.block_array(
-        [[constraints, -sp.eye_array(m, o)], [sp.csr_array(-sigma * x_s[None, :]), None]], format="csc"
+        [[constraints, -sp.eye_array(m, o)], [sp.csr_array((linear - sigma * x_s)[None, :]), None]], format="csc"
     )
-    rhs = np.r_[to_host(b)[:, 0], np.ones(m - o), -sigma / 2 * x_s @ x_s]  # the last is minus the objective's constant
+    rhs = np.r_[to_host(b)[:, 0], totals, -sigma / 2 * x_s @ x_s]  # the last is minus the objective's constant
     lower, upper = (
         np.r_[to_host(bound)[:, 0], np.full(o, sign * np.inf)] for bound, sign in zip(bounds, (-1, 1), strict=True)
     )

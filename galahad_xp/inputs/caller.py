@@ -41,7 +41,8 @@ def identify(backend: str | None, data: dict[str, Any], others: dict[str, Any]) 
     Host arguments follow the others to their device. If all are on the host, `backend` or else
     GALAHAD_XP_BACKEND may name a back end to visit.
     """
-    homes = {name: home for name, value in (data | others).items() if (home := home_of(value)) is not HOST}
+    given = [pair for pair in (*data.items(), *others.items()) if pair[1] is not None]
+    homes = {name: home for name, value in given if (home := home_of(value)) is not HOST}
     first, home = next(iter(homes.items()), ("", HOST))
     for name, other in homes.items():
         if other.xp is not home.xp or other.device != home.device:

@@ -1,6 +1,8 @@
 """The front door for arrays: convert what the caller gave, or say exactly what is wrong with it."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,12 +29,19 @@ def reject(backend: Backend, bad: Array, array: Array, name: str, demand: str) -
         raise InputError(f"{place} is {float(array[at]):g}, but must be {demand}")
 
 
+def not_real(name: str, dtype: Any) -> InputError:
+    hint = "; for real x, stack the real part above the imaginary part" if "complex" in str(dtype) else ""
+    return InputError(f"{name} must be real, not of type {dtype}{hint}")
+
+
 def real_array(backend: Backend, value: ArrayLike, name: str) -> Array:
     """A caller's array, sequence or number, as doubles on the back end's device."""
+    if type(value) is np.ndarray and value.dtype == float:
+        return backend.asarray(value)
     value = value.toarray() if is_sparse(value) else value
     if (home := home_of(value)) is not HOST:
         if home.xp.isdtype(value.dtype, "complex floating"):
-            raise InputError(f"{name} must be real, not of type {value.dtype}")
+            raise not_real(name, value.dtype)
         return backend.asarray(value)
     if hasattr(value, "mask") and np.ma.is_masked(value):
         at = ", ".join(map(str, np.argwhere(np.atleast_1d(value.mask))[0]))
@@ -43,7 +52,7 @@ def real_array(backend: Backend, value: ArrayLike, name: str) -> Array:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of real numbers: {error}") from None
     if array.dtype.kind not in "fiub":
-        raise InputError(f"{name} must be real, not of type {array.dtype}")
+        raise not_real(name, array.dtype)
     return backend.asarray(array)
 
 
@@ -63,24 +72,23 @@ def index_array(backend: Backend, value: ArrayLike, name: str) -> Array:
     return xp.astype(array, xp.int64)
 
 
-def as_columns(backend: Backend, array: Array, name: str, size: int, count: int = 1) -> Array:
-    """A scalar or vector as one column of this size. With `count`, one column a problem will do too."""
+def as_columns(backend: Backend, array: Array, name: str, size: int) -> Array:
+    """A scalar or vector as one column of this size."""
     shape = tuple(array.shape)
     if shape == (size,):
         return array[:, None]
-    if shape in ((size, 1), (size, count)):
+    if shape == (size, 1):
         return array
     if shape == ():
         return backend.full((size, 1), float(array))
-    wanted = f"({size},)" + (f" or ({size}, {count})" if count > 1 else "")
-    raise InputError(f"{name} must be a scalar or have shape {wanted}, not {shape}")
+    raise InputError(f"{name} must be a scalar or have shape ({size},), not {shape}")
 
 
-def vector(backend: Backend, value: ArrayLike, name: str, size: int, count: int = 1) -> Array:
+def vector(backend: Backend, value: ArrayLike, name: str, size: int) -> Array:
     """An optional finite vector, as `as_columns` shapes it."""
     if value is None:
         return None
-    return as_columns(backend, finite_array(backend, value, name), name, size, count)
+    return as_columns(backend, finite_array(backend, value, name), name, size)
 
 
 def right_hand_sides(backend: Backend, value: ArrayLike, name: str, size: int) -> tuple[Array, bool]:
@@ -104,34 +112,41 @@ def nonnegative_number(backend: Backend, value: Any, name: str) -> float:
 
 
 def bounds(
-    caller: Caller, lower: ArrayLike, upper: ArrayLike, name: str, size: int, control: IterationOptions
+    caller: Caller,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    name: str,
+    size: int,
+    control: IterationOptions,
+    columns: Callable[[Array, str, int], Array] | None = None,
 ) -> tuple[Array, Array]:
-    """The columns `name`_l and `name`_u, with true infinities. They may still cross."""
+    """`name`_l and `name`_u with true infinities, as `columns` shapes them or as one column. They may still cross."""
     backend, xp = caller.backend, caller.backend.xp
-    lower = _bound(backend, lower, f"{name}_l", size, -1.0, control.infinity)
-    upper = _bound(backend, upper, f"{name}_u", size, 1.0, control.infinity)
+    columns = columns or partial(as_columns, backend)
+    lower = columns(_bound(backend, lower, f"{name}_l", -1.0, control.infinity), f"{name}_l", size)
+    upper = columns(_bound(backend, upper, f"{name}_u", 1.0, control.infinity), f"{name}_u", size)
     if control.identical_bounds_tol:
         close, mean = xp.abs(upper - lower) < control.identical_bounds_tol, (lower + upper) / 2
         lower, upper = xp.where(close, mean, lower), xp.where(close, mean, upper)
     return lower, upper
 
 
-def _bound(backend: Backend, value: ArrayLike, name: str, size: int, sign: float, infinity: float) -> Array:
-    xp = backend.xp
+def _bound(backend: Backend, value: ArrayLike, name: str, sign: float, infinity: float) -> Array:
     if value is None:
-        return backend.full((size, 1), sign * math.inf)
+        return backend.full((), sign * math.inf)
     array = real_array(backend, value, name)
     outward = sign * array
     reject(backend, ~(outward > -math.inf), array, name, f"a number or {sign * math.inf}")
-    return as_columns(backend, xp.where(outward >= infinity, sign * math.inf, array), name, size)
+    return backend.xp.where(outward >= infinity, sign * math.inf, array)
 
 
 def crossing(backend: Backend, lower: Array, upper: Array, name: str) -> str:
     """A description of the first pair of crossed bounds, or nothing."""
     if not backend.xp.any(crossed := lower > upper):
         return ""
-    at = first_true(backend, crossed)
-    return f"{name}_l[{at[0]}] = {float(lower[at])!r} is above {name}_u[{at[0]}] = {float(upper[at])!r}"
+    at, (lower, upper) = first_true(backend, crossed), backend.xp.broadcast_arrays(lower, upper)
+    where = f" in problem {at[1]}" if crossed.shape[1] > 1 else ""
+    return f"{name}_l[{at[0]}] = {float(lower[at])!r} is above {name}_u[{at[0]}] = {float(upper[at])!r}{where}"
 
 
 def require_order(backend: Backend, lower: Array, upper: Array, name: str) -> None:

@@ -37,6 +37,8 @@ def as_matrix(backend: Backend, value: MatrixLike, name: str, symmetric: bool = 
             raise InputError(f"{name} is not symmetric, so its val must have {value.shape[0] ** 2} entries")
         M = value.entries  # it may be on another back end
         return SparseMatrix(backend, M.host()) if M.is_sparse else DenseMatrix(backend, backend.asarray(M.dense()))
+    if isinstance(value, DenseMatrix | SparseMatrix):
+        return value
     if is_sparse(value):
         return sparse_matrix(backend, value, name)
     if is_operator(value):

@@ -9,6 +9,7 @@ from galahad_xp.backends.detect import on_host
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import InputError
+from galahad_xp.inputs.checks import not_real
 
 
 def sparse_matrix(backend: Backend, value: Any, name: str) -> Matrix:
@@ -20,7 +21,7 @@ def sparse_matrix(backend: Backend, value: Any, name: str) -> Matrix:
     if given.ndim != 2:
         raise InputError(f"{name} must have two dimensions, not shape {given.shape}")
     if given.dtype.kind not in "fiub":
-        raise InputError(f"{name} must be real, not of type {given.dtype}")
+        raise not_real(name, given.dtype)
     _check_structure(given, name)
     if given.format not in ("csr", "csc"):
         given = given.astype(float, copy=False).tocsr()

@@ -1,5 +1,6 @@
 """Arguments that come wrapped: SciPy's constraint objects, and pandas objects with their labels."""
 
+import sys
 from typing import Any
 
 from galahad_xp.core.errors import InputError
@@ -25,11 +26,18 @@ def unwrapped_constraint(A: Any, c_l: Any, c_u: Any) -> tuple[Any, Any, Any]:
     return A.A, *unwrapped_bounds(A, None, "c")
 
 
-def require_same_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any]) -> None:
-    """Entries are paired by position, so labelled arguments must list the same labels in the same order."""
-    for axis, arguments in (("index", by_row), ("columns", by_column)):
-        labels = {f"A.{axis}": getattr(A, axis, None)}
-        labels |= {f"{name}.index": getattr(value, "index", None) for name, value in arguments.items()}
+def require_same_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any], axis: Any = None) -> None:
+    """Entries are paired by position, so labelled arguments must list the same labels in the same order.
+
+    A table has its vectors along `axis`.
+    """
+    if "pandas" not in sys.modules:
+        return
+    for side, arguments in (("index", by_row), ("columns", by_column)):
+        labels = {f"A.{side}": getattr(A, side, None)}
+        for name, value in arguments.items():
+            own = "columns" if axis in (1, -1) and hasattr(value, "columns") else "index"
+            labels[f"{name}.{own}"] = getattr(value, own, None)
         labelled = [(name, index) for name, index in labels.items() if hasattr(index, "equals")]
         for name, index in labelled[1:]:
             if not index.equals(labelled[0][1]):  # type: ignore[union-attr]

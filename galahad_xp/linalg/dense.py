@@ -70,6 +70,9 @@ class DenseMatrix:
         root = xp.sqrt(weights) * array  # a product with one's own transpose costs half
         return self._like(root.T @ root)
 
+    def product(self, other: Matrix) -> Matrix:
+        return self._like(self._array @ other.dense())
+
     def diagonal(self) -> Array:
         return self.backend.xp.linalg.diagonal(self._array)[:, None]
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from galahad_xp.backends.protocol import Backend
+from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.types import Array, Map
+from galahad_xp.linalg.sides import Subset
 
 _PROBES = 16
 
@@ -36,14 +37,35 @@ class Operator:
             self, forward=lambda V: rows * self.forward(V), backward=lambda V: self.backward(rows * V), narrowed=None
         )
 
+    def above(self, below: Matrix) -> "Operator":
+        """With a matrix under it."""
+        xp, (o, n) = self.backend.xp, self.shape
+        return Operator(
+            self.backend,
+            (o + below.shape[0], n),
+            lambda V: xp.concat([self.forward(V), below @ V]),
+            lambda R: self.backward(R[:o, :]) + below.T @ R[o:, :],
+            self.precision,
+        )
+
+    def restricted(self, subset: Subset) -> "Operator":
+        """Some of the columns."""
+        forward, backward = lambda V: self.forward(subset.place(V)), lambda R: subset.pick(self.backward(R))
+        return Operator(self.backend, (self.shape[0], subset.size), forward, backward, self.precision)
+
     def column_squares(self) -> Array:
         """Exact for a few columns. For more, an estimate from random products with the transpose."""
         backend, xp, (o, n) = self.backend, self.backend.xp, self.shape
         if n <= 4 * _PROBES:
             columns = self @ xp.eye(n, dtype=xp.float64, device=backend.device)
             return backend.dot(columns, columns)[:, None]
-        samples = self.T @ backend.random((o, _PROBES))
-        estimates = xp.mean(samples * samples, axis=1, keepdims=True)
-        # Differences that chance could explain would only spoil the preconditioner.
-        median = xp.sort(estimates, axis=0)[n // 2, 0]
-        return xp.where((estimates > median / 8) & (estimates < median * 4), median, estimates)
+        return estimated_squares(backend, self.backward, o)
+
+
+def estimated_squares(backend: Backend, backward: Map, height: int) -> Array:
+    """The squared norms of a matrix's columns, from products of its transpose with random vectors."""
+    xp, probes = backend.xp, backend.random((height, _PROBES))
+    estimates: Array = sum(backward(probes[:, j : j + 1]) ** 2 for j in range(_PROBES)) / _PROBES
+    # Differences that chance could explain would only spoil the preconditioner.
+    median = xp.sort(estimates, axis=0)[estimates.shape[0] // 2, :]
+    return xp.where((estimates > median / 8) & (estimates < median * 4), median, estimates)

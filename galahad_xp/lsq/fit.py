@@ -1,188 +1,194 @@
-"""From a caller's arguments to the fields of a result: what the two front doors share."""
+"""From checked arguments to the fields of a result: what the two front doors share."""
 
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Monitor
-from galahad_xp.core.result import BaseResult
 from galahad_xp.core.status import Status
-from galahad_xp.core.types import EPS, Array, ArrayLike, Map, MatrixLike
+from galahad_xp.core.types import Array
 from galahad_xp.formats import sif
-from galahad_xp.inputs import checks
-from galahad_xp.inputs.caller import Caller
-from galahad_xp.inputs.matrices import as_matrix
-from galahad_xp.inputs.operators import as_operator, is_operator
-from galahad_xp.linalg.dense import DenseMatrix
-from galahad_xp.linalg.operator import Operator
-from galahad_xp.lsq.driver import Driver, Exit
+from galahad_xp.inputs.fits import Terms
+from galahad_xp.linalg.batched import Shared
+from galahad_xp.linalg.slots import select
+from galahad_xp.lsq.choice import Choice
+from galahad_xp.lsq.driver import Driver, Exit, for_some
 from galahad_xp.lsq.options import FitOptions
-from galahad_xp.lsq.problem import Point, Problem, data_norm, default_tolerance
+from galahad_xp.lsq.passes.heavy import with_heavy_rows
+from galahad_xp.lsq.passes.least_norm import nearest
+from galahad_xp.lsq.passes.unbounded import within_a_fence
+from galahad_xp.lsq.problem import GramProblem, Point, Problem
 from galahad_xp.lsq.region import Region
-from galahad_xp.lsq.strategy import Strategy
-
-_LARGEST = 1e130  # squares of products of such numbers and their rounding errors stay in range
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class FitResult(BaseResult):
-    """The fields that both least-squares results have. For a batch, each has a further last axis."""
-
-    _summary = ("obj",)
-
-    z: Array
-    """The dual variables of the bounds: at least 0 on a lower bound, at most 0 on an upper one, else 0."""
-    r: Array
-    """The residual A x - b, without the weights."""
-    g: Array
-    """The gradient of the objective."""
-    x_stat: Array
-    """-1 for a variable on its lower bound, 1 on its upper bound, 0 between them."""
-    obj: float | Array
-    """The objective."""
-    ls_obj: float | Array
-    """The objective without its regularization."""
-    dual_infeasibility: float | Array
-    """The largest violation of the dual optimality conditions."""
-    cg_iter: int
-    """The number of CGLS steps."""
-    method: str
-    """The methods that ran, in order, joined by "+"."""
 
 
 class Fit:
-    """One call of BLLS or SLLSB."""
+    """One call of BLLS or SLLSB. `stop_d` has the absolute and the relative bound on the slope, if the caller gave any.
+    `own` gives the further arrays of a solver's result."""
 
     def __init__(
         self,
-        caller: Caller,
         monitor: Monitor,
-        A: MatrixLike,
-        b: ArrayLike,
-        sigma: float,
-        w: ArrayLike,
-        x_s: ArrayLike,
+        control: FitOptions,
+        choice: Choice,
+        terms: Terms,
+        stop_d: tuple[float, float] | None,
+        own: Callable[[Problem, Point, Exit | None], dict[str, Array]] | None = None,
     ) -> None:
-        backend = caller.backend
-        self.caller, self._monitor = caller, monitor
-        self._A: Any = as_operator(caller, monitor, A, "A") if is_operator(A) else as_matrix(backend, A, "A")
-        o, self.n = self._A.shape
-        if o == 0 or self.n == 0:
-            raise InputError(f"A must have at least one row and one column, not shape {(o, self.n)}")
-        self._b, self._batch = checks.right_hand_sides(backend, b, "b", o)
-        self.count: int = self._b.shape[1]
-        self._sigma = checks.nonnegative_number(backend, sigma, "sigma")
-        self._x_s = checks.vector(backend, x_s, "x_s", self.n)
-        self._w = checks.vector(backend, w, "w", o)
-        if self._w is not None:
-            checks.reject(backend, self._w[:, 0] < 0, self._w[:, 0], "w", "at least 0")
+        self._monitor, self._control, self._choice, self._terms, self._stop_d = monitor, control, choice, terms, stop_d
+        self._own, self._batch, self._backend = own, terms.batch, terms.batch.caller.backend
+        self._driver = Driver(monitor, self._batch.give_some, bool(self._batch.shape))
+        self._common: Shared | None = None  # the weighted matrix, if every chunk has the same
 
-    def problem(self, region: Region, control: FitOptions) -> Problem:
-        backend, xp, A, b, sigma = self.caller.backend, self.caller.backend.xp, self._A, self._b, self._sigma
-        if self._w is not None:
-            A, b = A.scaled(rows=xp.sqrt(self._w)), xp.sqrt(self._w) * b
-        if control.generate_sif_file:
-            if isinstance(A, Operator) or self.count > 1:
-                raise InputError("option generate_sif_file needs A as a matrix, and a single b")
-            E = region.cohorts.matrix if region.cohorts else None
-            sif.write(control.sif_file_name, A, b, sigma, self._x_s, (region.lower, region.upper), E)
-        diagonal, b_norm = A.column_squares() + sigma, data_norm(backend, b, sigma, self._x_s)
-        squares = diagonal
-        least, largest, b_largest = backend.read(xp.min(diagonal), xp.max(diagonal), xp.max(b_norm))
-        if largest > _LARGEST**2 or b_largest > _LARGEST:
-            raise InputError(f"A, b and sigma must stay below {_LARGEST:g} in norm; rescale them")
-        if not least >= _LARGEST**-2:
-            diagonal, largest = self._without_zeros(A, diagonal), largest if largest > 0 else 1.0
-            # A weight's rounding reaches the residual through the rest of its cohort.
-            squares = xp.where(region.lower == 0, diagonal, squares) if region.cohorts else squares
-        precision = A.precision if isinstance(A, Operator) else EPS
-        tolerance = default_tolerance(self.n, sigma, largest, precision)
-        x_s, offset = self._x_s if sigma else None, xp.zeros_like(b_norm)
-        problem = Problem(
-            backend, A, sigma, x_s, region, diagonal, 1 / diagonal, squares, precision, tolerance, b, b_norm, offset
+    def fields(self, region: Region, x0: Array | None, least_norm: bool) -> dict[str, Any]:
+        """Solve a chunk of the batch at a time, so that only the result grows with it."""
+        backend, count, (o, n) = self._backend, self._batch.count, self._terms.A.shape
+        footprint = o + 16 * n + (0 if isinstance(self._terms.A, Shared) else o * n)
+        arrays: dict[str, Array] = {} if count else self._nothing(region)
+        for at in self._monitor.chunks(count, backend.machine.workspace // footprint):
+            part = self._solve(at, region, x0, least_norm)
+            if at.stop - at.start < count:
+                part = {name: backend.put_columns(arrays.get(name), at.start, V, count) for name, V in part.items()}
+            arrays = part
+        verdict, ran = self._verdict(arrays.pop("status")), (row["method"] for row in self._monitor.history)
+        return {
+            "r": None,
+            **{name: self._batch.give(array) for name, array in arrays.items()},
+            **verdict,
+            "cg_iter": self._monitor.tally["cg_iter"],
+            "method": "+".join(name for name in dict.fromkeys(ran) if name != "start"),
+        }
+
+    def _solve(self, at: slice, region: Region, x0: Array | None, least_norm: bool) -> dict[str, Array]:
+        terms = self._terms
+        if self._batch.shape:
+            terms, region, x0 = (select(self._backend, value, at) for value in (terms, region, x0))
+        xp, monitor, problem = self._backend.xp, self._monitor, self._problem(terms, region)
+        proposed = None if x0 is not None or self._stop_d else self._choice.proposal(problem)
+        problem, point = self._start(problem, x0, proposed)
+        left, unbounded = None, None
+        if self._choice.stops_inside(problem):
+            if least_norm:
+                raise InputError("least_norm needs the exact active set, so it cannot go without crossover")
+            left = self._driver.run(self._choice.interior(problem), problem, point)
+            if monitor.failure is not None:
+                raise monitor.failure
+            point, solved = problem.point(left.x), left.claimed
+        else:
+            point, solved, unbounded = within_a_fence(
+                partial(with_heavy_rows, self._once), problem, point, x0 is not None or proposed is not None
+            )
+        if least_norm:  # with sigma there is only one minimizer
+            many = solved if problem.sigma is None else solved & (problem.sigma == 0)
+            point, solved = for_some(many, partial(nearest, self._once), problem, point, solved)
+        status = xp.where(
+            solved, 0, self._backend.full(problem.count, int(monitor.reason_to_stop() or Status.STEP_TOO_SMALL))
         )
-        # Many columns on a tall dense A pay for a QR factorization, after which each has only n rows.
-        self._reduced = isinstance(A, DenseMatrix) and self.count >= self.n / 2 + 4 and A.shape[0] >= 2 * self.n
-        if not self._reduced:
-            return problem
-        Q, R = xp.linalg.qr(A.dense())
-        small = Q.T @ b
-        whole = b_norm**2 if self._x_s is None else backend.dot(b, b)
-        offset = xp.maximum(whole - backend.dot(small, small), offset) / 2
-        return replace(problem, A=DenseMatrix(backend, R), b=small, offset=offset)
+        status = status if unbounded is None else xp.where(unbounded, int(Status.UNBOUNDED), status)
+        own = self._own(problem, point, left) if self._own else {}
+        return {"status": status, **_duals(problem, point, left), **_values(terms, problem, point), **own}
 
-    def _without_zeros(self, A: Any, diagonal: Array) -> Array:
-        """A zero column borrows the scale of the smallest other one."""
-        backend, xp = self.caller.backend, self.caller.backend.xp
-        tiny = ~(diagonal >= _LARGEST**-2)
-        if not isinstance(A, Operator) and xp.any(lost := tiny & (abs(A).T @ backend.full((A.shape[0], 1), 1.0) > 0)):
-            if xp.all(tiny):
-                raise InputError(f"every column of A is below {1 / _LARGEST:g} in norm; rescale A and b")
-            return xp.where(tiny, xp.where(lost, _LARGEST**-2, xp.min(xp.where(tiny, math.inf, diagonal))), diagonal)
-        least = float(xp.min(xp.where(tiny, math.inf, diagonal)))
-        return xp.where(tiny, least if least < math.inf else 1.0, diagonal)
+    def _once(self, problem: Problem, point: Point, warm: bool) -> tuple[Point, Array]:
+        return self._driver.solve(self._choice.methods(problem, warm), problem, point)
 
-    def start(self, problem: Problem, x0: Array | None) -> Point:
-        backend, xp = problem.backend, problem.backend.xp
-        x = problem.region.enter(backend.full((self.n, 1), 0.0) if x0 is None else x0)
-        r = problem.A @ x - problem.b if xp.any(x != 0) else -problem.b
-        point = problem.point(x + backend.full((1, self.count), 0.0) if x.shape[1] < self.count else x, r)
-        if isinstance(problem.A, Operator) and not backend.all_finite(point.error):
+    def _problem(self, terms: Terms, region: Region) -> Problem:
+        """Put the weights, and the rows of L, into A and b."""
+        backend, xp, (_, A, b, w, sigma, x_s, L, linear, is_gram) = self._backend, self._backend.xp, terms
+        roots = None if w is None else xp.sqrt(w)
+        b = b if roots is None else xp.where(roots > 0, roots * b, 0.0)
+        if L is not None:
+            further = backend.full((L.shape[0], 1), 1.0) * sigma**0.5
+            target = further * (0.0 if x_s is None else L @ x_s) + xp.zeros_like(b[:1, :])
+            if is_gram:
+                A, b = self._common or Shared(A.matrix + L.gram(further * further)), b + L.T @ (further * target)
+            else:
+                roots = backend.full((b.shape[0], 1), 1.0) if roots is None else roots
+                across = xp.zeros_like(roots[:1, :] + further[:1, :]) if L.shape[0] else xp.zeros_like(roots[:1, :])
+                A, b = self._common or A.above(L), xp.concat([b, target])
+                roots = xp.concat([roots + across, further + across])
+            sigma = None
+        A = self._common or (A if roots is None else A.scaled(roots))
+        self._common = A if A.is_common and b.shape[1] > 1 else None
+        problem = (GramProblem if is_gram else Problem).of(A, b, sigma, x_s, linear, region)
+        if self._control.generate_sif_file:
+            if not A.is_common or A.is_operator or is_gram or self._batch.count > 1:
+                raise InputError("option generate_sif_file needs A as a matrix, and a single b")
+            sums = None if region.cohorts is None else (region.cohorts.matrix, region.totals)
+            sif.write(
+                self._control.sif_file_name,
+                A.matrix,
+                b,
+                (sigma or 0.0, x_s, linear),
+                (region.lower, region.upper),
+                sums,
+            )
+        return problem
+
+    def _start(self, problem: Problem, x0: Array | None, proposed: Array | None) -> tuple[Problem, Point]:
+        backend, xp = self._backend, self._backend.xp
+        if proposed is not None:
+            self._monitor.iteration += 1
+        x = proposed if proposed is not None else problem.region.centre() if x0 is None else problem.region.enter(x0)
+        r = problem.residual(x) if xp.any(x != 0) else -problem.b
+        point = problem.point(x + xp.zeros_like(r[:1, :]) if x.shape[1] < problem.count else x, r)
+        if problem.A.is_operator and not backend.all_finite(point.error):
             self._monitor.halted = Status.EVALUATION_FAILED
         elif not backend.all_finite(point.f):
             raise InputError("the objective overflows at the starting point; rescale the bounds or x0")
-        figures = {"obj": point.f + problem.offset, "dual": xp.max(xp.abs(point.slope), axis=0)}
-        self.driver.observe("start", problem, figures, lambda: point.x)
-        return point
+        figures = {"obj": point.f, "dual": xp.max(xp.abs(point.slope), axis=0)}
+        self._driver.observe("start" if proposed is None else "nnls", problem, figures, lambda: point.x)
+        if self._stop_d is not None:
+            relative = self._stop_d[1] * xp.max(xp.abs(point.g), axis=0)
+            problem = replace(problem, stop_d=xp.maximum(relative, xp.full_like(relative, self._stop_d[0])))
+        return problem, point
 
-    @property
-    def driver(self) -> Driver:
-        return Driver(self._monitor, self._present, self._batch)
+    def _nothing(self, region: Region) -> dict[str, Array]:
+        """The arrays of an empty batch."""
+        full, (o, n) = self._backend.full, self._terms.A.shape
+        arrays = {name: full((n, 0), 0.0) for name in "xzg"} | {"x_stat": full((n, 0), 0), "status": full(0, 0)}
+        arrays |= {} if self._terms.is_gram else {"r": full((o, 0), 0.0)}
+        numbers = ["obj", "ls_obj", "dual_infeasibility"]
+        if self._own:
+            arrays["y"] = full((region.cohorts.count if region.cohorts else 0, 0), 0.0)
+            numbers += ["primal_infeasibility", "complementary_slackness"]
+        return arrays | {name: full(0, 0.0) for name in numbers}
 
-    def strategy(self, problem: Problem, control: FitOptions, library: str, M: Map | None, x0: Array) -> Strategy:
-        return Strategy(problem, control, self._monitor, library=library, M=M, x0=x0)
-
-    def _present(self, x: Array) -> Array:
-        return self.give(self.caller.backend.xp.asarray(x, copy=True))
-
-    def give(self, array: Array) -> Any:
-        """An array with a last axis of problems, as the caller expects it."""
-        if self._batch:
-            return self.caller.give(array)
-        return self.caller.give(array[:, 0]) if array.ndim == 2 else float(array[0])
-
-    def fields(self, problem: Problem, point: Point, solved: Array, left: Exit | None = None) -> dict[str, Any]:
-        """The fields of a `FitResult`. `left` has the dual variables of a point that is not on its face."""
-        backend, xp, monitor, region = problem.backend, problem.backend.xp, self._monitor, problem.region
-        x, r, z, residual = point.x, point.r, point.z - point.slope, point.slope
-        upper = (x == region.upper) & ((x > region.lower) | (z < 0))
-        x_stat = xp.where(point.free, 0, 2 * xp.astype(upper, xp.int64) - 1)
-        if left is not None and left.z is not None:
-            z, x_stat = left.z, -xp.astype(left.active, xp.int64)
-            residual = region.reduce(point.g - z, x)
-        if self._reduced or self._w is not None:
-            r = self._A @ x
-            r -= self._b
-        ls_obj = backend.dot(r, r if self._w is None else self._w * r) / 2
-        away = x if self._x_s is None else x - self._x_s
-        obj = ls_obj + self._sigma / 2 * backend.dot(away, away) if self._sigma else ls_obj
-        arrays = {"x": x, "z": z, "r": r, "g": point.g, "x_stat": x_stat, "obj": obj, "ls_obj": ls_obj}
-        arrays["dual_infeasibility"] = xp.max(xp.abs(residual), axis=0)
-        ran = dict.fromkeys(row["method"] for row in monitor.history[1:])
-        return {
-            **{name: self.give(array) for name, array in arrays.items()},
-            **self._verdict(solved),
-            "cg_iter": monitor.tally["cg_iter"],
-            "method": "+".join(ran),
-        }
-
-    def _verdict(self, solved: Array) -> dict[str, Any]:
-        backend, xp = self.caller.backend, self.caller.backend.xp
-        failures = self.count - int(xp.count_nonzero(solved))
-        status = (self._monitor.reason_to_stop() or Status.STEP_TOO_SMALL) if failures else Status.SUCCESS
-        if not self._batch:
+    def _verdict(self, statuses: Array) -> dict[str, Any]:
+        xp, batch = self._backend.xp, self._batch
+        failures = int(xp.count_nonzero(statuses))
+        status = Status(int(xp.min(statuses))) if failures else Status.SUCCESS
+        if not batch.shape:
             return self._monitor.conclude(status, status.message)
-        message = f"{failures} of {self.count} columns failed. {status.message}" if failures else status.message
-        statuses = self.caller.give(xp.where(solved, 0, backend.full(self.count, int(status))))
-        return self._monitor.conclude(status, message) | {"status": statuses}
+        message = f"{failures} of {batch.count} problems failed. {status.message}" if failures else status.message
+        return self._monitor.conclude(status, message) | {"status": batch.give(statuses)}
+
+
+def _duals(problem: Problem, point: Point, left: Exit | None) -> dict[str, Array]:
+    """`left` has the dual variables of a point that is not on its face."""
+    xp, region, x = problem.backend.xp, problem.region, point.x
+    z, residual = point.z - point.slope, point.slope
+    upper = (x == region.upper) & ((x > region.lower) | (z < 0))
+    x_stat = xp.astype(~point.free, xp.int64) * (2 * xp.astype(upper, xp.int64) - 1)
+    if left is not None and left.z is not None:
+        z, x_stat, residual = left.z, left.active, region.reduce(point.g - left.z, region.room(x))
+    return {"x": x, "g": point.g, "z": z, "x_stat": x_stat, "dual_infeasibility": xp.max(xp.abs(residual), axis=0)}
+
+
+def _values(terms: Terms, problem: Problem, point: Point) -> dict[str, Array]:
+    """The residual and the objective, in the caller's own terms."""
+    xp, dot, x, w = problem.backend.xp, problem.backend.dot, point.x, terms.w
+    r = point.r if w is None and terms.L is None else terms.A.residual(x, terms.b)
+    if terms.is_gram:
+        obj = ls_obj = dot(x, r - terms.b) / 2
+    elif w is None and terms.sigma is None and terms.linear is None:
+        obj = ls_obj = point.f
+    else:
+        seen = r if w is None else xp.where(w > 0, r, 0.0)
+        obj = ls_obj = dot(seen, seen if w is None else w * seen) / 2
+    if terms.sigma is not None:
+        away = x if terms.x_s is None else x - terms.x_s
+        away = away if terms.L is None else terms.L @ away
+        obj = obj + terms.sigma / 2 * dot(away, away)
+    obj = obj if terms.linear is None else obj + xp.sum(terms.linear * x, axis=0)
+    return {"obj": obj, "ls_obj": ls_obj} | ({} if terms.is_gram else {"r": r})

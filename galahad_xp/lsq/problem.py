@@ -1,103 +1,174 @@
-"""A batch of least-squares problems on one matrix, a point of theirs, and the stopping test."""
+"""A batch of problems, a point of theirs, and the stopping test."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from galahad_xp.backends.protocol import Backend
+from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.krylov import norms
+from galahad_xp.linalg.slots import Slots, select
 from galahad_xp.lsq.region import Region
+
+LARGEST = 1e130  # squares of products of such numbers and their rounding errors stay in range
+COSINE = 1e-12  # between the residual and a column, as a root mean square, that counts as zero
+_TERMS = 1e-2  # terms that cancel in a gradient count for so much of a residual: the test then asks for 1e-14 of them
+DUST = 5e-14  # a relative distance from a bound that rounding could explain
 
 
 class Point(NamedTuple):
-    """A feasible point of each problem, in the last axis of every field."""
+    """A point of each problem, in the last axis of every field."""
 
     x: Array
     r: Array  # A x - b
     g: Array  # the gradient
-    f: Array  # the objective, less the problem's offset
+    f: Array  # the objective
+    scale: Array  # the norm of the residual, with the regularization as further rows
     free: Array  # which variables are strictly between their bounds
     z: Array  # g - E'y
     slope: Array  # z where a variable can move against it, and zero elsewhere
     error: Array  # the norm of the slope, with the columns of A scaled to length one
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
-    """Minimize |A x - b|^2 / 2 + sigma |x - x_s|^2 / 2 + offset over a region, for each column of b."""
+    """Minimize |A x - b|^2 / 2 + sigma |x - x_s|^2 / 2 + linear'x over a region, for each column of b.
+
+    An array has a problem in each place of its last axis, or one place for all. None is a term that is absent.
+    """
+
+    is_gram: ClassVar[bool] = False
 
     backend: Backend
-    A: Any  # a Matrix or an Operator, with the row weights in it
-    sigma: float
-    x_s: Array | None
-    region: Region
-    diagonal: Array  # of the Hessian, made positive
-    weights: Array  # its inverse
-    squares: Array  # the diagonal again, but with its zeros
-    precision: float  # of a product with A
-    tolerance: float  # on a point's error, relative to the norm of its residual
+    A: Any  # `Matrices`, with the row weights in them
     b: Array
+    sigma: Any
+    x_s: Array | None
+    linear: Array | None
+    region: Region
+    squares: Array  # the diagonal of the Hessian
+    diagonal: Array  # the same, made positive
+    weights: Array  # its inverse
     b_norm: Array
-    offset: Array
-    stop_d: Array | None = None  # the caller's bound on the slope, which replaces the test above
+    tolerance: Any  # on a point's error, relative to its scale
+    stop_d: Array | None = None  # the caller's bound on the slope, which replaces that test
+    offset: Any = 0.0  # a constant in the objective
+
+    @classmethod
+    def of(cls, A: Any, b: Array, sigma: Any, x_s: Array | None, linear: Array | None, region: Region) -> Self:
+        backend, xp, n = A.backend, A.backend.xp, A.shape[1]
+        squares = A.diagonal() if cls.is_gram else A.column_squares()
+        b_norm = backend.full(b.shape[1], 0.0) if cls.is_gram else norms(backend, b)
+        if sigma is not None:
+            squares, b_norm = squares + sigma, b_norm if x_s is None else b_norm + sigma**0.5 * norms(backend, x_s)
+        least, largest, b_largest = backend.read(xp.min(squares), xp.max(squares), xp.max(b_norm))
+        if largest > LARGEST**2 or b_largest > LARGEST:
+            raise InputError(f"A, b and sigma must stay below {LARGEST:g} in norm; rescale them")
+        diagonal = squares if least >= LARGEST**-2 else _without_zeros(A, squares)
+        if region.cohorts is not None and diagonal is not squares:  # rounding reaches the residual through a cohort
+            squares = xp.where(region.cohorts.members, diagonal, squares)
+        tolerance = max(COSINE, 10 * A.precision) * math.sqrt(n)
+        if sigma is not None and linear is None and not cls.is_gram:
+            # Strong convexity bounds the distance to the least objective. A relative gap of 1e-8 is enough.
+            proven = xp.sqrt(1e-8 * sigma / xp.max(diagonal, axis=0))
+            tolerance = backend.clip(proven, tolerance, max(tolerance, 1e-7 * math.sqrt(n)))
+        return cls(backend, A, b, sigma, x_s, linear, region, squares, diagonal, 1 / diagonal, b_norm, tolerance)
 
     @property
     def count(self) -> int:
         return self.b.shape[1]
 
-    def select(self, columns: Array) -> "Problem":
-        """Some of the problems."""
-        own = {name: getattr(self, name) for name in ("b", "b_norm", "offset", "stop_d")}
-        return replace(self, **{name: select(self.backend, value, columns) for name, value in own.items()})
+    def for_problems(self, columns: Array | slice) -> Self:
+        return type(self)(*(select(self.backend, value, columns) for value in vars(self).values()))
 
-    def evaluate(self, x: Array, r: Array | None = None) -> tuple[Array, Array, Array]:
-        """The residual, gradient and objective at any x."""
-        r = self.A @ x - self.b if r is None else r
-        g, f = self.A.T @ r, self.backend.dot(r, r) / 2
-        if self.sigma:
-            away = x if self.x_s is None else x - self.x_s
-            g, f = g + self.sigma * away, f + self.sigma / 2 * self.backend.dot(away, away)
-        return r, g, f
+    def residual(self, x: Array) -> Array:
+        return self.A.residual(x, self.b)
+
+    def back(self, r: Array) -> Array:
+        """The gradient that comes from a residual."""
+        return self.A.back(r)
+
+    def bend(self, d: Array, image: Array) -> Array:
+        """d'A'A d, given A d."""
+        return self.backend.dot(image, image)
 
     def curvature(self, d: Array, image: Array) -> Array:
-        """d'Hd, given A d."""
-        dot = self.backend.dot
-        return dot(image, image) + self.sigma * dot(d, d) if self.sigma else dot(image, image)
+        """d'Hd for the Hessian H, given A d."""
+        return self.bend(d, image) if self.sigma is None else self.bend(d, image) + self.sigma * self.backend.dot(d, d)
 
-    def clipped(self, x: Array) -> Array:
-        """x within its bounds, whatever that does to the cohorts' sums."""
+    def flatness(self, d: Array) -> Array:
+        """A curvature that keeps a step along d finite, where a linear term would let it run for ever."""
+        if self.linear is None and not self.is_gram:
+            return self.backend.full(1, 1e-300)
+        return EPS * self.backend.dot(d, self.diagonal * d) + 1e-300
+
+    def hessian(self, d: Array) -> Array:
+        """H d."""
+        return self.back(self.A @ d) if self.sigma is None else self.back(self.A @ d) + self.sigma * d
+
+    def on_faces(self, slots: Slots) -> Array:
+        """For each problem, the rows and columns of A'A in its slots."""
+        return self.A.grams(slots.rows)
+
+    def gradient(self, x: Array, r: Array) -> Array:
+        g = self.back(r) if self.linear is None else self.back(r) + self.linear
+        return g if self.sigma is None else g + self.sigma * (x if self.x_s is None else x - self.x_s)
+
+    def _misfit(self, x: Array, r: Array) -> Array:
+        return self.backend.dot(r, r) / 2
+
+    def _scale(self, x: Array, f: Array) -> Array:
+        scale = self.backend.xp.sqrt(2 * f)
+        return scale if self.linear is None else scale + _TERMS * self._free_part(self.linear, x)
+
+    def _free_part(self, g: Array, x: Array) -> Array:
         xp = self.backend.xp
-        return xp.minimum(xp.maximum(x, self.region.lower), self.region.upper)
+        g = g * xp.astype((x > self.region.lower) & (x < self.region.upper), xp.float64)
+        return xp.sqrt(self.backend.dot(g, self.weights * g))
+
+    def measure(self, x: Array, r: Array) -> tuple[Array, Array]:
+        """The objective and the scale."""
+        f = self._misfit(x, r)
+        if self.sigma is not None:
+            away = x if self.x_s is None else x - self.x_s
+            f = f + self.sigma / 2 * self.backend.dot(away, away)
+        return f if self.linear is None else f + self.backend.xp.sum(self.linear * x, axis=0), self._scale(x, f)
 
     def point(self, x: Array, r: Array | None = None) -> Point:
-        """Assess a feasible x, with its residual if that has been kept up to date."""
-        xp, region = self.backend.xp, self.region
-        r, g, f = self.evaluate(x, r)
-        above, below = x > region.lower, x < region.upper
-        free = above & below
-        z = g if region.cohorts is None else region.reduce(g, self.weights * xp.astype(free, xp.float64))
-        slope = z * xp.astype((above & (z > 0)) | (below & (z < 0)), xp.float64)
-        return Point(x, r, g, f, free, z, slope, xp.sqrt(self.backend.dot(slope, self.weights * slope)))
+        """Assess x, with its residual if that has been kept up to date."""
+        r = self.residual(x) if r is None else r
+        g = self.gradient(x, r)
+        free, z, slope = self.region.assess(x, g, self.weights)
+        error = self.backend.xp.sqrt(self.backend.dot(slope, self.weights * slope))
+        return Point(x, r, g, *self.measure(x, r), free, z, slope, error)
+
+    def advance(self, point: Point, step: Array) -> Point:
+        """Take a feasible step. It is not rounded to the size of x, so the residual keeps its own accuracy."""
+        return self.point(self.region.moved(point.x, step), point.r + self.A @ step)
 
     def size(self, x: Array) -> Array:
         """The size of the terms that cancel in the residual at x, and so the scale of its rounding."""
         return self.b_norm + self.backend.xp.sqrt(self.backend.dot(x, self.squares * x))
 
-    def goal(self, point: Point) -> Array:
+    def goal(self, scale: Array) -> Array:
         """An error at which the stopping test is sure to be met."""
-        xp = self.backend.xp
         if self.stop_d is not None:
-            return self.stop_d / xp.sqrt(xp.max(self.diagonal))
-        return self.tolerance * xp.sqrt(2 * (point.f + self.offset))
+            return self.stop_d / self.backend.xp.sqrt(self.backend.xp.max(self.diagonal, axis=0))
+        return self.tolerance * scale
 
     def solved(self, point: Point) -> Array:
-        """The stopping test: the residual is orthogonal to the columns that can move, or has vanished."""
-        xp = self.backend.xp
         if self.stop_d is not None:
-            return xp.max(xp.abs(point.slope), axis=0) <= self.stop_d
-        vanished = xp.sqrt(2 * point.f) <= 4 * self.precision * self.size(point.x)
-        return (point.error <= self.goal(point)) | vanished
+            return self.backend.xp.max(self.backend.xp.abs(point.slope), axis=0) <= self.stop_d
+        return self.passes(point.x, point.scale, point.error)
+
+    def passes(self, x: Array, scale: Array, error: Array) -> Array:
+        """The stopping test: the residual is orthogonal to the columns that can move, or has vanished."""
+        orthogonal = error <= self.goal(scale)
+        if self.is_gram or self.stop_d is not None or (self.backend.on_host and self.backend.xp.all(orthogonal)):
+            return orthogonal
+        noise = 4 * self.A.precision * self.size(x)
+        return orthogonal | ((scale <= noise) & (self.linear is None or error <= x.shape[0] * noise))
 
     def confirmed(self, point: Point) -> Array:
         """Whether a fresh residual bears out a verdict on an updated one, to within its rounding.
@@ -107,38 +178,66 @@ class Problem:
         """
         if self.stop_d is not None:
             return self.solved(point)
-        noise = max(1e3 * EPS, 10 * self.precision) * math.sqrt(point.x.shape[0]) * self.size(point.x)
-        return point.error <= 2 * self.goal(point) + noise
+        noise = max(1e3 * EPS, 10 * self.A.precision) * math.sqrt(point.x.shape[0]) * self.size(point.x)
+        return point.error <= 2 * self.goal(point.scale) + noise
+
+    def snapped(self, x: Array) -> Array:
+        """A feasible x, with what only rounding keeps off a bound moved onto it, as happens in a perfect fit."""
+        xp, region = self.backend.xp, self.region
+        distance = xp.minimum(x - region.lower, region.upper - x)
+        reach = DUST * (xp.max(xp.abs(x), axis=0) if region.cohorts else self.size(x) * xp.sqrt(self.weights))
+        near = (distance > 0) & (distance <= reach)
+        if self.A.is_operator or not xp.any(near):
+            return x
+        # A variable can be small beside the others and yet well determined by rows of its own.
+        magnitudes = replace(self, A=self.A.magnitudes())
+        near = near & (distance <= DUST * self.weights * magnitudes.back(magnitudes.A @ xp.abs(x) + xp.abs(self.b)))
+        return region.enter(xp.where(near, xp.where(x - region.lower == distance, region.lower, region.upper), x))
+
+    def with_gram_matrix(self) -> "Problem":
+        """A problem that has the same Hessian, and no use but for that."""
+        return GramProblem(**vars(self) | {"A": self.A.gram, "b": self.b[:1, :]})
+
+    def squared(self, point: Point) -> tuple["Problem", Point]:
+        """The same problem and point on the Gram matrix. That is often quicker, but has half the digits."""
+        G, r = self.A.gram, point.g if self.sigma is None and self.linear is None else self.back(point.r)
+        model = replace(self.with_gram_matrix(), b=G @ point.x - r)
+        start = model.point(point.x, r)
+        return replace(model, offset=point.f - start.f), start
 
 
-def default_tolerance(n: int, sigma: float, largest_diagonal: float, precision: float) -> float:
-    """The default for `Problem.tolerance`.
+class GramProblem(Problem):
+    """A is a Gram matrix, and x'A x / 2 - b'x takes the place of the sum of squares. So A x - b is its gradient."""
 
-    error / |r| is the 2-norm of the cosines between the residual and the columns, so it is free of
-    units. With sigma > 0, strong convexity bounds the distance to the optimal objective, and a larger
-    error is accepted when that proves a relative gap of 1e-8.
-    """
-    proven = min(math.sqrt(1e-8 * sigma / largest_diagonal), 1e-7 * math.sqrt(n))
-    return max(max(1e-12, 10 * precision) * math.sqrt(n), proven)
+    is_gram = True
+
+    def back(self, r: Array) -> Array:
+        return r
+
+    def bend(self, d: Array, image: Array) -> Array:
+        return self.backend.dot(d, image)
+
+    def on_faces(self, slots: Slots) -> Array:
+        return self.A.blocks(slots.rows)
+
+    def _misfit(self, x: Array, r: Array) -> Array:
+        return self.backend.dot(x, r - self.b) / 2
+
+    def _scale(self, x: Array, f: Array) -> Array:
+        """There is no residual to measure by, so the terms of the gradient stand in."""
+        if self.linear is None and self.region.cohorts is None:
+            return _TERMS * self.size(x)
+        return _TERMS * (self.size(x) + self._free_part(self.b if self.linear is None else self.b - self.linear, x))
 
 
-def data_norm(backend: Backend, b: Array, sigma: float, x_s: Array | None) -> Array:
-    """The norm of b, with the regularization as further rows."""
-    return norms(backend, b) if x_s is None else norms(backend, b) + math.sqrt(sigma) * norms(backend, x_s)
-
-
-def select(backend: Backend, value: Any, columns: Array) -> Any:
-    """Some problems' share of an array, or of each array in a named tuple."""
-    if isinstance(value, tuple):
-        return type(value)(*(select(backend, item, columns) for item in value))
-    return backend.xp.take(value, columns, axis=-1) if hasattr(value, "shape") else value
-
-
-def join(backend: Backend, pieces: list[Any]) -> Any:
-    """The inverse of `select`: arrays, or named tuples of them, side by side."""
-    first = pieces[0]
-    if len(pieces) == 1 or first is None:
-        return first
-    if isinstance(first, tuple):
-        return type(first)(*(join(backend, list(items)) for items in zip(*pieces, strict=True)))
-    return backend.xp.concat(pieces, axis=-1)
+def _without_zeros(A: Any, squares: Array) -> Array:
+    """A zero column borrows the scale of the smallest other one."""
+    backend, xp, tiny = A.backend, A.backend.xp, ~(squares >= LARGEST**-2)
+    least = xp.min(xp.where(tiny, math.inf, squares), axis=0)
+    diagonal = xp.where(tiny, xp.where(xp.isinf(least), 1.0, least), squares)
+    if A.is_operator:
+        return diagonal
+    lost = tiny & (A.magnitudes().back(backend.full((A.shape[0], 1), 1.0)) > 0)  # its square has underflowed
+    if xp.any(lost) and xp.all(tiny):
+        raise InputError(f"every column of A is below {1 / LARGEST:g} in norm; rescale A and b")
+    return xp.where(lost, LARGEST**-2, diagonal)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from galahad_xp.core.options import option
 from galahad_xp.lsq.options import InteriorOptions
 
-_NO_BOUNDS = "the only bounds of a simplex are zero"
-_BOUNDED = "a sum of squares is never unbounded"
+_ALIKE = "all bounds are treated alike"
+_BOUNDED = "an unbounded objective is shown by a ray, not by a threshold"
 _NO_QPLIB = "no QPLIB file is written"
 
 
@@ -23,11 +23,11 @@ class Control(InteriorOptions):
     """The same, relative to the largest entry of the first gradient. The larger of the two holds."""
     symmetric_linear_solver: str = option("auto", "symmetric-linear-equation-solver")
     """The library that factorizes."""
-    infinity: float = option(1e19, "infinity-value", inert=_NO_BOUNDS)
-    """No effect."""
-    identical_bounds_tol: float = option(0.0, "identical-bounds-tolerance", inert=_NO_BOUNDS)
-    """No effect."""
-    treat_zero_bounds_as_general: bool = option(False, "treat-zero-bounds-as-general", inert=_NO_BOUNDS)
+    infinity: float = option(1e19, "infinity-value")
+    """An entry of `x_l` or `x_u` of this size or more is no bound."""
+    identical_bounds_tol: float = option(0.0, "identical-bounds-tolerance")
+    """Entries of `x_l` and `x_u` that are closer than this are both moved to their mean."""
+    treat_zero_bounds_as_general: bool = option(False, "treat-zero-bounds-as-general", inert=_ALIKE)
     """No effect."""
     restore_problem: int = option(2, "restore-problem-on-output", inert="the arguments are never changed")
     """No effect."""
@@ -39,7 +39,9 @@ class Control(InteriorOptions):
     """No effect."""
     getdua: bool = option(False, "get-advanced-dual-variables", inert="the dual variables always follow from x0")
     """No effect."""
-    treat_separable_as_general: bool = option(False, "treat-separable-as-general", inert=_NO_BOUNDS)
+    treat_separable_as_general: bool = option(
+        False, "treat-separable-as-general", inert="all objectives are treated alike"
+    )
     """No effect."""
     obj_unbounded: float = option(-1e32, "minimum-objective-before-unbounded", inert=_BOUNDED)
     """No effect."""

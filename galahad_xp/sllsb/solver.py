@@ -1,21 +1,25 @@
 """SLLSB's front door."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from typing import Any
 
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import chosen_method, merged
+from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
-from galahad_xp.inputs import checks
-from galahad_xp.inputs.caller import identify
-from galahad_xp.inputs.wrappers import require_same_labels
-from galahad_xp.lsq.box import Box
-from galahad_xp.lsq.fit import Fit, FitResult
+from galahad_xp.inputs import checks, fits, plain
+from galahad_xp.inputs.batch import Batch
+from galahad_xp.inputs.wrappers import unwrapped_bounds
+from galahad_xp.lsq import small
+from galahad_xp.lsq.choice import Choice
+from galahad_xp.lsq.driver import Exit
+from galahad_xp.lsq.fit import Fit
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.region import Cohorts, Region
-from galahad_xp.lsq.simplices import Simplices
+from galahad_xp.lsq.result import FitResult
 from galahad_xp.sllsb.control import Control
 
 
@@ -28,9 +32,9 @@ class Result(FitResult):
     y: Array
     """The multiplier of each cohort's sum."""
     primal_infeasibility: float | Array
-    """The largest distance of a cohort's sum from one."""
+    """The largest distance of a cohort's sum from its total."""
     complementary_slackness: float | Array
-    """The largest product x_j z_j."""
+    """The largest product of a dual variable and the distance to its bound."""
     nbacts: int
     """The number of trial steps that the interior-point method refused."""
 
@@ -40,36 +44,59 @@ def solve(
     b: ArrayLike,
     *,
     cohort: ArrayLike = None,
-    sigma: float = 0.0,
+    x_l: ArrayLike = None,
+    x_u: ArrayLike = None,
+    total: ArrayLike = 1.0,
+    sigma: ArrayLike = 0.0,
     w: ArrayLike = None,
     x_s: ArrayLike = None,
+    L: MatrixLike = None,
+    linear: ArrayLike = None,
+    least_norm: bool = False,
+    axis: int | None = None,
     x0: ArrayLike = None,
     callback: Callback | None = None,
     control: Control | None = None,
     backend: str | None = None,
     **options: Any,
 ) -> Result:
-    r"""Solve a linear least-squares problem on one or several unit simplices.
+    r"""Solve a linear least-squares problem on one or several simplices.
 
-    $$\min_x \tfrac12 \|Ax - b\|_W^2 + \tfrac\sigma2 \|x - x_s\|^2
-    \quad\text{subject to}\quad x_C \ge 0,\ \textstyle\sum_{j \in C} x_j = 1 \text{ for each cohort } C$$
+    $$\min_x \tfrac12 \|Ax - b\|_W^2 + \tfrac\sigma2 \|L (x - x_s)\|^2 + \mathrm{linear}^T x
+    \quad\text{subject to}\quad x_l \le x \le x_u,\quad
+    \textstyle\sum_{j \in C} x_j = \mathrm{total} \text{ for each cohort } C$$
 
     Parameters
     ----------
-    A : (o, n) matrix or operator
-        Dense, sparse, from `galahad_xp.matrix`, or an object with `shape`, `matvec` and `rmatvec`.
-    b : (o,) or (o, k) array_like
-        The observations. With two dimensions, each column is a problem of its own.
+    A : (o, n) matrix or operator, or (..., o, n) array
+        Dense, sparse, from `galahad_xp.matrix`, or an object with `shape`, `matvec` and `rmatvec`. With more
+        than two dimensions it is a stack, with a dense matrix for each problem.
+    b : array_like
+        The observations, along `axis`. Every other axis counts problems. A masked entry has the weight 0, and an
+        entry of weight 0 may be NaN.
     cohort : (n,) array_like of int, optional
-        The simplex of each variable, from 0 and without gaps; negative for a variable with no constraint.
+        The simplex of each variable, from 0 and without gaps; negative for a variable that is in none.
         By default all are in one.
-    sigma : float
+    x_l, x_u : array_like, optional
+        The bounds. Without `x_l`, the variables in a cohort are at least 0 and the others have no lower bound.
+    total : float, or array_like with an entry for each cohort
+        What each cohort sums to.
+    sigma : float, or array_like with the shape of `obj`
         The weight of the regularization.
-    w : (o,) array_like, optional
+    w : (o,) array_like, or with the shape of `b`, optional
         The diagonal of W; nonnegative.
-    x_s : (n,) array_like, optional
-        The point that the regularization pulls towards.
-    x0 : (n,) or (n, k) array_like, optional
+    x_s : array_like, optional
+        The point that the regularization pulls towards. Like the bounds, `linear` and `x0`, it is a number, a
+        vector that all the problems share, or an array with the shape of `x`.
+    L : (p, n) matrix, optional
+        What the regularization measures, such as differences. By default the identity.
+    linear : array_like, optional
+        The coefficients of a linear term.
+    least_norm : bool
+        Of all the minimizers, return the one nearest `x_s`.
+    axis : int, optional
+        The axis of `b` that holds the observations, and of `x` the variables: 0 by default, and the last for a stack.
+    x0 : array_like, optional
         A starting point, whose zeros are the first guess of the active set. It need not be feasible.
     callback : callable, optional
         Receives each row of the history, with the iterate as `x`. A true return value stops the solve.
@@ -81,13 +108,13 @@ def solve(
     Returns
     -------
     Result
-        At a solution `g[j] = y[cohort[j]] + z[j]`, with `z` at least 0, and 0 wherever `x` is not.
-        `x` is feasible whatever the status.
+        At a solution `g[j] = y[cohort[j]] + z[j]`, with `z` at least 0 on a lower bound, at most 0 on an
+        upper bound and 0 elsewhere. `x` is feasible whatever the status.
 
     Raises
     ------
     InputError
-        If an argument or an option is invalid.
+        If an argument or an option is invalid, or the bounds cannot reach a total.
 
     Notes
     -----
@@ -104,67 +131,137 @@ def solve(
     >>> gx.sllsb.solve(A, [0, 2, 1, 2]).x.round(4)
     array([0.    , 0.3333, 0.6667])
     """
+    host = plain.backend_of(A, b, sigma, cohort, x_l, x_u, w, x_s, L, linear, axis, x0, callback, control, backend)
+    is_plain = not (options or least_norm) and isinstance(total, float) and total == 1
+    if host and is_plain and (fields := small.fields(host, A, b, simplex=True)):
+        return Result(**fields, complementary_slackness=0.0, nbacts=0)
+    objective = fits.Given(A, b, False, axis, w, sigma, x_s, L, linear)
+    region = {"cohort": cohort, "x_l": x_l, "x_u": x_u}
+    return _solve(objective, region, total, least_norm, x0, callback, control, backend, options)
+
+
+def solve_gram(
+    G: MatrixLike,
+    c: ArrayLike,
+    *,
+    cohort: ArrayLike = None,
+    x_l: ArrayLike = None,
+    x_u: ArrayLike = None,
+    total: ArrayLike = 1.0,
+    sigma: ArrayLike = 0.0,
+    x_s: ArrayLike = None,
+    L: MatrixLike = None,
+    linear: ArrayLike = None,
+    least_norm: bool = False,
+    axis: int | None = None,
+    x0: ArrayLike = None,
+    callback: Callback | None = None,
+    control: Control | None = None,
+    backend: str | None = None,
+    **options: Any,
+) -> Result:
+    r"""Minimize $\tfrac12 x^T G x - c^T x$ on one or several simplices.
+
+    G and `c` are as in `blls.solve_gram`, the other arguments are those of `solve`, and the result's `r` is None.
+
+    Examples
+    --------
+    >>> import galahad_xp as gx
+    >>> gx.sllsb.solve_gram([[3, 0], [0, 1]], [0, 0]).x.round(6)
+    array([0.25, 0.75])
+    """
+    objective = fits.Given(G, c, True, axis, None, sigma, x_s, L, linear)
+    region = {"cohort": cohort, "x_l": x_l, "x_u": x_u}
+    return _solve(objective, region, total, least_norm, x0, callback, control, backend, options)
+
+
+def _solve(
+    objective: fits.Given,
+    region: dict[str, ArrayLike],
+    total: ArrayLike,
+    least_norm: bool,
+    x0: ArrayLike,
+    callback: Callback | None,
+    control: Control | None,
+    backend: str | None,
+    options: dict[str, Any],
+) -> Result:
     control = merged(Control, control, options)
     monitor, method = Monitor(control, callback), chosen_method(control, options)
-    others = {"cohort": cohort, "x_s": x_s, "x0": x0}
-    require_same_labels(A, {"b": b, "w": w}, others)
-    caller = identify(backend, {"A": A, "b": b}, others | {"w": w})
+    caller = objective.caller(backend, region | {"x0": x0}, {"total": total})
     with monitor, caller.backend.quiet():
-        fit = Fit(caller, monitor, A, b, sigma, w, x_s)
-        region = _region(caller.backend, cohort, fit.n)
-        x = checks.vector(caller.backend, x0, "x0", fit.n, fit.count)
-
-        problem = fit.problem(region, control)
-        point, left = fit.start(problem, x), None
-        problem = _with_dual_tolerance(problem, point, control)
-        strategy = fit.strategy(problem, control, control.symmetric_linear_solver, None, x)
-        if (control.just_feasible or not control.crossover) and region.cohorts is not None:
-            left = fit.driver.run(strategy.interior(), problem, point)
-            if monitor.failure is not None:
-                raise monitor.failure
-            point, solved = problem.point(left.x), left.claimed
-        else:
-            point, solved = fit.driver.solve(strategy.methods(method), problem, point)
-
-        own = _multipliers(problem, point, None if left is None else left.z)
-        own = {name: fit.give(array) for name, array in own.items()}
-        return Result(**fit.fields(problem, point, solved, left), **own, nbacts=monitor.tally["nbacts"])
+        terms = objective.checked(caller, monitor)
+        n, stop_d = terms.A.shape[1], None
+        if control.stop_abs_d is not None or control.stop_rel_d is not None:
+            stop_d = control.stop_abs_d or 0.0, control.stop_rel_d or 0.0
+        choice = Choice(control, monitor, method, caller.backend.library(control.symmetric_linear_solver), None)
+        fit = Fit(monitor, control, choice, terms, stop_d, _multipliers)
+        fields = fit.fields(
+            _region(terms.batch, n, total, control, **region), terms.batch.vector(x0, "x0", n), least_norm
+        )
+        return Result(**fields, nbacts=monitor.tally["nbacts"])
 
 
-def _region(backend: Backend, cohort: ArrayLike, n: int) -> Region:
+def _cohorts(backend: Backend, cohort: ArrayLike, n: int) -> Cohorts | None:
     xp = backend.xp
     if cohort is None:
-        return Simplices(backend, Cohorts(backend, backend.full(n, 0), 1))
+        return Cohorts(backend, backend.full(n, 0), 1)
     labels = checks.index_array(backend, cohort, "cohort")
     if labels.shape[0] != n:
         raise InputError(f"cohort must have shape ({n},), not {tuple(labels.shape)}")
     used = xp.sort(xp.unique_values(labels[labels >= 0]))
-    if xp.any(gaps := used != backend.arange(used.shape[0])):
+    if xp.any(gaps := used != backend.arange(count := used.shape[0])):
         raise InputError(f"cohort {checks.first_true(backend, gaps)[0]} is empty; number them from 0 without gaps")
-    if used.shape[0] == 0:
-        return Box(backend, backend.full((n, 1), -xp.inf), backend.full((n, 1), xp.inf))
-    return Simplices(backend, Cohorts(backend, labels, used.shape[0]))
+    return Cohorts(backend, xp.where(labels < 0, count, labels), count) if count else None
 
 
-def _with_dual_tolerance(problem: Problem, start: Point, control: Control) -> Problem:
-    if control.stop_abs_d is None and control.stop_rel_d is None:
-        return problem
-    xp = problem.backend.xp
-    relative = (control.stop_rel_d or 0.0) * xp.max(xp.abs(start.g), axis=0)
-    return replace(problem, stop_d=xp.maximum(relative, xp.full_like(relative, control.stop_abs_d or 0.0)))
+def _region(
+    batch: Batch, n: int, total: ArrayLike, control: Control, cohort: ArrayLike, x_l: ArrayLike, x_u: ArrayLike
+) -> Region:
+    caller, backend, xp = batch.caller, batch.caller.backend, batch.caller.backend.xp
+    cohorts, (x_l, x_u) = _cohorts(backend, cohort, n), unwrapped_bounds(x_l, x_u, "x")
+    upper, count = backend.full((n, 1), math.inf), cohorts.count if cohorts else 0
+    lower = xp.where(cohorts.members, 0.0, -upper) if cohorts else -upper
+    if x_l is None and x_u is None and isinstance(total, float) and 0 < total < math.inf:
+        return Region(backend, lower, upper, cohorts, backend.full((count, 1), total))
+    totals = checks.as_columns(backend, checks.finite_array(backend, total, "total"), "total", count)
+    default = lower if batch.shape == () else lower[:, 0]
+    lower, upper = checks.bounds(caller, default if x_l is None else x_l, x_u, "x", n, control, batch.columns)
+    checks.require_order(backend, lower, upper, "x")
+    if cohorts is None:
+        return Region(backend, *checks.representable(caller, lower, upper))
+    if fault := _unreachable(caller, cohorts, lower, upper, totals):
+        raise InputError(fault, Status.INFEASIBLE)
+    inner = checks.representable(caller, lower, upper)
+    lower, upper = (lower, upper) if _unreachable(caller, cohorts, *inner, totals, 0.0) else inner
+    return Region(backend, lower, upper, cohorts, totals, may_jam=True)
 
 
-def _multipliers(problem: Problem, point: Point, z: Array | None) -> dict[str, Array]:
-    """The result's own arrays. `z` is given if the point is not on its face."""
-    backend, xp, cohorts = problem.backend, problem.backend.xp, problem.region.cohorts
-    y, primal, slackness = (
-        backend.full((0, problem.count), 0.0),
-        xp.zeros_like(point.f),
-        xp.zeros_like(point.f),
+def _unreachable(caller: Any, cohorts: Cohorts, lower: Array, upper: Array, totals: Array, slack: float = 4.0) -> str:
+    """A description of the first total that the bounds miss by more than so many roundings, or nothing."""
+    backend, xp = caller.backend, caller.backend.xp
+    for name, bound, sign in (("x_l", lower, 1), ("x_u", upper, -1)):
+        sums = cohorts.sum(bound)
+        if xp.any(bad := sign * (sums - totals) > slack * caller.precision * cohorts.sum(xp.abs(bound))):
+            at = checks.first_true(backend, bad)
+            where = f"cohort {at[0]}" + (f" of problem {at[1]}" if bad.shape[1] > 1 else "")
+            return f"{name} sums to {float(sums[at]):g} in {where}, so x cannot sum to {float(totals[at[0], 0]):g}"
+    return ""
+
+
+def _multipliers(problem: Problem, point: Point, left: Exit | None) -> dict[str, Array]:
+    """The result's own arrays. `left` has the dual variables of a point that is not on its face."""
+    backend, xp, region, zero = (
+        problem.backend,
+        problem.backend.xp,
+        problem.region,
+        problem.backend.xp.zeros_like(point.f),
     )
-    if cohorts is not None:
-        y = cohorts.mean(point.g - (point.z if z is None else z), point.x)
-        primal = xp.max(xp.abs(cohorts.sum(point.x) - 1), axis=0)
-    if z is not None:
-        slackness = xp.max(xp.abs(point.x * z), axis=0)
+    y, primal, slackness = backend.full((0, problem.count), 0.0), zero, zero + 0.0
+    if region.cohorts is not None:
+        z, weights = (point.z, xp.ones_like(point.x)) if left is None else (left.z, region.room(point.x) + 1e-300)
+        y, primal = region.cohorts.mean(point.g - z, weights), xp.max(xp.abs(region.gaps(point.x)), axis=0)
+    if left is not None:
+        distance = xp.where(left.z > 0, point.x - region.lower, region.upper - point.x)
+        slackness = xp.max(xp.where(xp.isfinite(distance), xp.abs(left.z) * distance, 0.0), axis=0)
     return {"y": y, "primal_infeasibility": primal, "complementary_slackness": slackness}

@@ -31,7 +31,12 @@ def per_iteration(solve, *arguments, **options):
 def test_cgls_reads_back_once_in_five_steps(double, columns):
     def traffic(steps):
         TRAFFIC.clear()
-        assert double.blls(L, B[:, None] + np.arange(columns), maxit=1, cg_maxit=steps).cg_iter == steps
+        assert (
+            double.blls(
+                L, B[:, None] + np.arange(columns), maxit=1, cg_maxit=steps, direct_subproblem_solve=False
+            ).cg_iter
+            == steps
+        )
         return TRAFFIC.copy()
 
     extra = traffic(60) - traffic(10)
@@ -48,8 +53,9 @@ def test_projected_cg_reads_back_once_in_five_steps(double, choice):
 @pytest.mark.parametrize(
     ("solver", "arguments", "reads"), [("blls", {"x_l": -1, "x_u": 1}, 10), ("sllsb", {"cohort": COHORT}, 16)]
 )
-def test_projected_gradients_move_no_array(double, solver, arguments, reads):
-    steps = per_iteration(getattr(double, solver), L, B, **arguments)
+def test_projected_gradients_move_no_array(double, solver, arguments, reads, monkeypatch):
+    monkeypatch.setattr("galahad_xp.lsq.methods.pivoting.price", lambda problem, system: 1e9)
+    steps = per_iteration(getattr(double, solver), L, B, method="projected_gradient", **arguments)
     assert np.median(steps["reads"] - steps["cg"] / 5) <= reads
     assert not (steps["downloads"] + steps["uploads"]).any()
 
@@ -57,7 +63,7 @@ def test_projected_gradients_move_no_array(double, solver, arguments, reads):
 @pytest.mark.parametrize(
     ("solver", "arguments", "reads"),
     [
-        ("blls", {"A": L, "b": B, "x_l": -1, "x_u": 1, "method": "active_set"}, 6),
+        ("blls", {"A": L, "b": B, "x_l": -1, "x_u": 1, "method": "active_set"}, 7),
         ("sllsb", {"A": L, "b": B, "cohort": COHORT, "method": "interior"}, 16),
         ("wcp", polytope(1, 90, 120, sparse=True), 40),
     ],

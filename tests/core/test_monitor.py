@@ -11,7 +11,11 @@ import galahad_xp as gx
 from support.problems import fit, peaks, polytope
 
 A, B = peaks(o=60, n=30)
-CALLS = {"blls": {"A": A, "b": B, "x_l": 0}, "sllsb": {"A": A, "b": B / 3, "method": "interior"}, "wcp": polytope()}
+CALLS = {
+    "blls": {"A": A, "b": B, "x_l": 0, "x_u": 9},
+    "sllsb": {"A": A, "b": B / 3, "method": "interior"},
+    "wcp": polytope(),
+}
 
 
 @pytest.fixture(params=CALLS)

@@ -72,6 +72,8 @@ EFFECTS = {
         "arcsearch_acceptance_tol": (0.9, CG),
     },
     "sllsb": FIT | {
+        "infinity": (0.1, {"x_u": 0.1}),
+        "identical_bounds_tol": (0.02, {"x_u": np.resize([1, 0.01], 30)}),
         "arc": (2, IP),
         "series_order": (2, IP),
         "puiseux": (True, IP),

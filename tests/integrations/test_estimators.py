@@ -56,7 +56,8 @@ def test_cohorts_and_an_intercept(stored):
 @pytest.mark.parametrize("kind", [BoundedRegression, SimplexRegression])
 def test_a_warm_start_saves_iterations(kind, stored):
     A, b = peaks()
-    model = kind(warm_start=True).fit(stored(A), b / 6)
+    control = (gx.blls if kind is BoundedRegression else gx.sllsb).Control(method="active_set")
+    model = kind(warm_start=True, control=control).fit(stored(A), b / 6)
     cold = model.n_iter_
     assert model.fit(stored(A), b / 6.001).n_iter_ < cold / 2
 

@@ -97,7 +97,7 @@ def test_nearly_equal_bounds(on, method):
 
 
 @pytest.mark.parametrize("start", ["x0", "x_stat"])
-@pytest.mark.parametrize("method", ["auto", "projected_gradient"])
+@pytest.mark.parametrize("method", ["active_set", "projected_gradient"])
 def test_a_warm_start_saves_iterations(on, method, start):
     A, b = peaks()
     cold = on.blls(A, b, 0, method=method)
@@ -124,7 +124,14 @@ def test_an_ill_conditioned_problem_is_handed_over(on):
 def test_a_full_row_does_not_fill_in_the_factors(on):
     n = 800
     A = sp.vstack([sp.eye_array(n), np.ones((1, n))], format="csr")
-    result = on.blls(A, np.r_[np.random.default_rng(0).standard_normal(n), n / 4], 0, 2, method="active_set")
+    result = on.blls(
+        A,
+        np.r_[np.random.default_rng(0).standard_normal(n), n / 4],
+        0,
+        2,
+        method="active_set",
+        symmetric_linear_solver="superlu",
+    )
     assert result.success and 0 < result.factorization_real <= 6 * n
 
 
@@ -157,4 +164,4 @@ def test_an_operator_that_fails_ends_with_its_status(on):
 
 def test_a_large_value_on_a_zero_column_does_not_hide_the_residual(on):
     result = on.blls(np.array([[1e6, 0.0]]), np.array([1e-6]), np.array([0, 1e9]))
-    assert result.success and result.x[0] == pytest.approx(1e-12, abs=0)
+    assert result.success and result.x[0] == pytest.approx(1e-12, rel=1e-14, abs=0)

@@ -1,136 +1,178 @@
 """Each path that the default can take is taken where it should be, and is right."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
 
 import galahad_xp as gx
-from galahad_xp.lsq import working_set
-from galahad_xp.lsq.orthogonal import Orthogonal
-from galahad_xp.lsq.strategy import Strategy
+from galahad_xp.backends import nnls
+from galahad_xp.backends.detect import HOST
+from galahad_xp.linalg.batched import Shared
+from galahad_xp.lsq.choice import Choice
+from galahad_xp.lsq.methods.exchange import Exchange
+from galahad_xp.lsq.methods.quasi_newton import QuasiNewton
+from galahad_xp.lsq.systems.orthogonal import OrthogonalFaces
 from support.conditions import assert_blls_optimal, assert_sllsb_optimal
-from support.problems import fit
+from support.problems import fit, peaks, scattered
+
+solvers = pytest.mark.parametrize("solver", ["blls", "sllsb"])
+CHECKS = {"blls": assert_blls_optimal, "sllsb": assert_sllsb_optimal}
+PLAIN = {"blls": {"x_l": 0}, "sllsb": {}}
 
 
-@pytest.mark.parametrize("sparse", [False, True])
-@pytest.mark.parametrize("solver", ["blls", "sllsb"])
-def test_a_working_set_leaves_the_resting_variables_out(solver, sparse, monkeypatch):
-    sizes, restricted = [], working_set._restricted
-    monkeypatch.setattr(working_set, "_restricted", lambda *given: sizes.append(given[2].size) or restricted(*given))
-    rng, n = np.random.default_rng(0), 400
-    A, terms = rng.standard_normal((600, n)), {"sigma": 3.0, "x_s": rng.random(n)}
-    b, given = A @ rng.normal(0, 3, n), sp.csr_array(A) if sparse else A
-    if solver == "blls":
-        result = gx.blls.solve(given, b, -0.5, 0.5, direct_subproblem_solve=False, **terms)
-        assert_blls_optimal(result, A, b, -0.5, 0.5, tolerance=1e-6, **terms)
-    else:
-        cohort = np.arange(n) % 21 - 1
-        monkeypatch.setattr("galahad_xp.lsq.strategy.Strategy._patience", lambda self: 1000)
-        assert_sllsb_optimal(gx.sllsb.solve(given, b, cohort=cohort, **terms), A, b, cohort, tolerance=1e-6, **terms)
+def only(monkeypatch, method):
+    """No other method may come to the rescue."""
+    monkeypatch.setattr(Choice, "methods", lambda self, problem, warm: [method(self._monitor)])
+    monkeypatch.setattr(Choice, "proposal", lambda self, problem: None)
+
+
+@solvers
+@pytest.mark.parametrize("form", ["dense", "sparse", "operator"])
+def test_quasi_newton_steps_leave_the_resting_variables_out(on, solver, form, monkeypatch):
+    sizes, restricted = [], Shared.restricted
+    monkeypatch.setattr(Shared, "restricted", lambda *given: sizes.append(given[1].size) or restricted(*given))
+    only(monkeypatch, QuasiNewton)
+    rng, n = np.random.default_rng(0), 200
+    A, terms = rng.standard_normal((300, n)), {"sigma": 3.0, "x_s": rng.random(n)}
+    terms |= {"x_l": -0.5, "x_u": 0.5} if solver == "blls" else {"cohort": np.arange(n) % 11 - 1}
+    b = A @ rng.normal(0, 3, n)
+    given = {"dense": np.asarray, "sparse": sp.csr_array, "operator": on.operator}[form](A)
+    CHECKS[solver](getattr(on, solver)(given, b, **terms), A, b, tolerance=1e-6, **terms)
     assert sizes and max(sizes) < n / 2
 
 
-@pytest.mark.parametrize("solver", ["blls", "sllsb"])
-def test_local_columns_give_a_band_and_near_parallel_ones_go_straight_to_the_interior_method(on, solver):
-    rng, n = np.random.default_rng(0), 300
-    A = np.exp(-(((np.linspace(0, 1, 500)[:, None] - np.linspace(0, 1, n)) / 0.013) ** 2))
-    b = A @ (rng.random(n) * (rng.random(n) < 0.1)) / 15 + 1e-3 * rng.standard_normal(500)
-    result = on.blls(A, b, 0) if solver == "blls" else on.sllsb(A, b)
-    assert_blls_optimal(result, A, b, 0) if solver == "blls" else assert_sllsb_optimal(result, A, b)
-    assert result.method.startswith("active_set+interior") and result.iter < 40
-    assert on.name not in ("numpy", "torch") or result.factorization_real < n * n / 2
+def overlapping(solver, count=()):
+    """Peaks whose neighbours are nearly parallel."""
+    rng, offsets = np.random.default_rng(0), np.linspace(0, 1, 200)[:, None] - np.linspace(0, 1, 220)
+    A, x = 1 / (1 + (offsets / 0.04) ** 2), rng.random((220, *count)) * (rng.random((220, *count)) < 0.08)
+    b = A @ (x if solver == "blls" else x / x.sum(axis=0)) + 1e-3 * rng.standard_normal((200, *count))
+    return A, b, {"x_l": 0, "x_u": 0.5} if solver == "blls" else {"cohort": np.arange(220) % 2}
 
 
-def overlapping(shape, solver, seed=0):
-    """Peaks whose neighbours are nearly parallel. Gaussians are local, and Lorentzians are not."""
-    rng, offsets = np.random.default_rng(seed), np.linspace(0, 1, 400)[:, None] - np.linspace(0, 1, 220)
-    A = np.exp(-((offsets / 0.013) ** 2)) if shape == "gaussian" else 1 / (1 + (offsets / 0.04) ** 2)
-    x = rng.random(220) * (rng.random(220) < 0.08)
-    b = A @ (x if solver == "blls" else x / x.sum()) + 1e-3 * rng.standard_normal(400)
-    terms = {"x_l": 0, "x_u": 0.5} if solver == "blls" else {"cohort": np.arange(220) % 2 * (shape != "gaussian")}
-    return A, b, terms, assert_blls_optimal if solver == "blls" else assert_sllsb_optimal
+@solvers
+def test_near_parallel_columns_grow_a_small_face(on, solver):
+    A, b, terms = overlapping(solver)
+    result = getattr(on, solver)(A, b, **terms)
+    CHECKS[solver](result, A, b, **terms)
+    assert result.method == "exchange" and max(row.get("free", 0) for row in result.history) < 70
 
 
-@pytest.mark.parametrize("solver", ["blls", "sllsb"])
-def test_near_parallel_columns_are_exchanged_many_at_a_time(on, solver):
-    A, b, terms, check = overlapping("lorentzian", solver)
-    result = getattr(on, solver)(A, b, method="active_set", **terms)
-    check(result, A, b, **terms)
-    assert result.method.startswith("active_set+exchange") and "interior" not in result.method
+@solvers
+def test_a_batch_of_them_goes_in_groups_of_like_faces(on, solver):
+    A, B, terms = overlapping(solver, (200 if on.name == "numpy" else 6,))
+    result = getattr(on, solver)(A, B, **terms)
+    assert result.success and result.method == "exchange"
+    for j in (0, 5):
+        assert result.obj[j] == pytest.approx(getattr(gx, solver).solve(A, B[:, j], method="interior", **terms).obj)
 
 
-@pytest.mark.parametrize("solver", ["blls", "sllsb"])
-def test_a_warm_start_on_local_columns_needs_only_small_faces(solver):
-    A, b, terms, check = overlapping("gaussian", solver)
-    solve, moved = getattr(gx, solver).solve, b * np.random.default_rng(1).normal(1, 0.01, len(b))
-    result = solve(A, moved, x0=solve(A, b, **terms).x, **terms)
-    check(result, A, moved, **terms)
-    assert result.method == "exchange" and result.nfacts < 40
+def test_caps_that_leave_a_cohort_no_free_variable(on, monkeypatch):
+    only(monkeypatch, lambda monitor: Exchange(monitor, cold=True))
+    b = np.random.default_rng(0).permutation(40) * 1.0
+    result = on.sllsb(np.eye(40) + 0.01, b, x_u=0.125)
+    assert result.success and np.array_equal(result.x, 0.125 * (b >= 32))
+    assert result.g == pytest.approx(result.y + result.z) and np.array_equal(np.sign(result.z), -result.x_stat)
 
 
 def test_exchanges_that_take_too_long_give_way_to_the_interior_method(monkeypatch):
-    monkeypatch.setattr("galahad_xp.lsq.exchange._work", lambda size: 1.0)
-    A, b, terms, check = overlapping("lorentzian", "blls")
+    monkeypatch.setattr("galahad_xp.lsq.systems.dense.Faces.forming_price", staticmethod(lambda problem, size: 0.1))
+    A, b, terms = overlapping("blls")
     result = gx.blls.solve(A, b, **terms)
-    check(result, A, b, **terms)
-    assert result.method.startswith("active_set+exchange+interior")
+    assert_blls_optimal(result, A, b, **terms)
+    assert result.method.startswith("exchange+interior")
 
 
-def test_newton_steps_that_crawl_give_way_to_the_interior_method():
+@solvers
+def test_a_guess_from_one_factorization_spares_a_batch_its_pivots(on, solver):
     rng = np.random.default_rng(0)
-    A = np.exp(-(((np.linspace(0, 1, 80)[:, None] - np.linspace(0, 1, 900)) / 0.05) ** 2))
-    b = A[:, [100, 130, 500, 777]].mean(axis=1) + 1e-3 * rng.standard_normal(80)
-    result = gx.sllsb.solve(A, b)
-    assert_sllsb_optimal(result, A, b)
-    assert 0 < sum(row.method == "projected_gradient" for row in result.history) < 10 and "interior" in result.method
+    A = rng.random((100, 40))
+    B = A @ rng.dirichlet(np.full(40, 0.2), 400).T + 0.05 * rng.standard_normal((100, 400))
+    result = getattr(on, solver)(A, B, **PLAIN[solver])
+    assert result.success and result.method == "active_set"
+    if on.name in ("numpy", "torch"):
+        assert sum(row.columns for row in result.history[1:]) < 1.5 * 400
+
+
+@solvers
+@pytest.mark.parametrize("shape", [(20, 30), (300, 20), (30, 900)], ids=["small", "tall", "wide"])
+@pytest.mark.parametrize("terms", [{}, {"sigma": 0.1, "x_s": 0.2}, {"w": 2.0}], ids=["plain", "sigma", "w"])
+def test_the_compiled_solver_proposes(solver, shape, terms):
+    A, b = fit(0, *shape)
+    result = getattr(gx, solver).solve(A := abs(A), b, **PLAIN[solver], **terms)
+    CHECKS[solver](result, A, b, **PLAIN[solver], **terms, tolerance=1e-6)
+    assert result.method == "nnls" or (shape[1] > 100 and "sigma" in terms)
+
+
+@solvers
+def test_the_plainest_call_gives_what_the_engine_gives(solver):
+    solve, (A, b) = getattr(gx, solver).solve, peaks()
+    quick, full = solve(A, b, **PLAIN[solver]), solve(A, b, **PLAIN[solver], method="active_set")
+    assert quick.method == "nnls" != full.method and vars(quick).keys() == vars(full).keys()
+    for name, value in vars(full).items():
+        assert type(getattr(quick, name)) is type(value)
+        if isinstance(value, np.ndarray | float):
+            assert getattr(quick, name) == pytest.approx(value, abs=1e-9)
+            assert np.asarray(getattr(quick, name)).dtype == np.asarray(value).dtype
+
+
+@solvers
+@pytest.mark.parametrize("answer", ["wrong", "nan", "none"])
+def test_the_compiled_solver_is_not_believed(solver, answer, monkeypatch):
+    def broken(A, b, total):
+        if answer == "none":
+            raise RuntimeError("too many iterations")
+        return np.full(A.shape[1], 1 / A.shape[1] if answer == "wrong" else np.nan)
+
+    monkeypatch.setattr(nnls, "_whole", broken)
+    A, b = peaks()
+    CHECKS[solver](getattr(gx, solver).solve(A, b, **PLAIN[solver]), A, b, **PLAIN[solver])
 
 
 def almost_low_rank(o, n):
     """The Gram matrix keeps nothing of the part that decides the active set."""
     rng = np.random.default_rng(1)
-    A, x = rng.random((o, 4)) @ rng.random((4, n)) + 1e-7 * rng.random((o, n)), rng.random(n)
-    return A, A @ x / x.sum() + 1e-7 * rng.standard_normal(o)
+    A, x = rng.random((o, 4)) @ rng.random((4, n)) + 1e-9 * rng.random((o, n)), rng.random(n)
+    return A, A @ x / x.sum() + 1e-9 * rng.standard_normal(o)
 
 
-@pytest.mark.parametrize("solver", ["blls", "sllsb"])
+@solvers
 def test_qr_factors_solve_what_the_gram_matrix_cannot(on, solver):
     A, b = almost_low_rank(60, 50)
     terms = {"x_l": 0} if solver == "blls" else {"cohort": np.arange(50) % 3 - 1}
-    result = getattr(on, solver)(A, np.c_[b, b + 1e-7 * np.sin(np.arange(60))], **terms)
-    assert result.success and "orthogonal" in result.method and result.iter < 200
+    result = getattr(on, solver)(A, np.c_[b, b + 1e-9 * np.sin(np.arange(60))], method="active_set", **terms)
+    assert result.success and result.method.endswith("orthogonal") and result.iter < 300
+    assert max(row.columns for row in result.history if row.method == "orthogonal") == 2
     if solver == "blls":
-        least = scipy.optimize.nnls(A, b)[1]
+        least = scipy.optimize.nnls(A, b, maxiter=10**4)[1]
     else:  # heavy rows hold the sums
-        sums, lower = 1e3 * (terms["cohort"] == np.c_[[0, 1]]), np.where(terms["cohort"] < 0, -np.inf, 0)
-        x = scipy.optimize.lsq_linear(np.r_[A, sums], np.r_[b, 1e3, 1e3], (lower, np.inf), "bvls", 1e-30).x
+        sums, lower = 10 * (terms["cohort"] == np.c_[[0, 1]]), np.where(terms["cohort"] < 0, -np.inf, 0)
+        x = scipy.optimize.lsq_linear(np.r_[A, sums], np.r_[b, 10, 10], (lower, np.inf), "bvls", 1e-30).x
         least = np.linalg.norm(A @ x - b)
-        assert sums @ result.x == pytest.approx(1e3, rel=1e-14)
-    assert np.linalg.norm(A @ result.x[:, 0] - b) <= (1 + 1e-6) * least
+        assert sums @ result.x == pytest.approx(10, rel=1e-14)
+    assert np.linalg.norm(A @ result.x[:, 0] - b) <= (1 + 1e-5) * least
 
 
+@solvers
 @pytest.mark.parametrize("sigma", [0.0, 0.3])
-@pytest.mark.parametrize("solver", ["blls", "sllsb"])
 def test_qr_factors_alone_reach_the_optimum(on, solver, sigma, monkeypatch):
-    monkeypatch.setattr(Strategy, "methods", lambda self, name: [Orthogonal(self._monitor)])
+    only(monkeypatch, lambda monitor: Exchange(monitor, cold=True, faces=OrthogonalFaces))
     (A, b), terms = fit(o=30, n=12), {"sigma": sigma, "x_s": np.linspace(-1, 1, 12)}
     terms |= {"x_l": -0.2, "x_u": 0.3} if solver == "blls" else {"cohort": np.arange(12) % 4 - 1}
-    result = getattr(on, solver)(sp.csr_array(A), b, **terms)
-    (assert_blls_optimal if solver == "blls" else assert_sllsb_optimal)(result, A, b, **terms, tolerance=1e-6)
+    CHECKS[solver](getattr(on, solver)(sp.csr_array(A), b, **terms), A, b, **terms, tolerance=1e-6)
 
 
 @pytest.mark.parametrize("width", [1, 2, 4])
 @pytest.mark.parametrize("border", [0, 1, 3])
 def test_a_band_may_have_a_border_of_long_rows_and_cohorts(width, border):
-    rng, n = np.random.default_rng(0), 300
+    rng, n = np.random.default_rng(0), 600
     band = sp.diags_array(list(1 + rng.random(width)), offsets=range(width), shape=(n, n)) + 3 * sp.eye_array(n)
     A, b = sp.vstack([band, rng.random((border, n))]), rng.standard_normal(n + border)
-    for solve, terms, check in (
-        (gx.blls.solve, {"x_l": 0}, assert_blls_optimal),
-        (gx.sllsb.solve, {}, assert_sllsb_optimal),
-    ):
-        result = solve(A, b, method="active_set", **terms)
-        check(result, A, b, **terms)
+    for solver, terms in PLAIN.items():
+        result = getattr(gx, solver).solve(A, b, method="active_set", **terms)
+        CHECKS[solver](result, A, b, **terms)
         assert result.linear_solver == "banded"
 
 
@@ -141,19 +183,44 @@ def test_a_long_row_does_not_blur_the_active_set():
     assert result.success and result.iter <= 10
 
 
-def test_cg_that_crawls_is_followed_by_factorizations():
-    n = 2500
-    scattered = np.random.default_rng(0).permutation(n)
-    A = sp.vstack(
-        [sp.eye_array(n), 100 * sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(n - 2, n))]
-    ).tocsr()
-    result = gx.blls.solve(A[:, scattered], np.r_[np.sin(np.arange(n) / 99), np.zeros(n - 2)], -0.8, 0.8)
-    assert result.success and result.method.startswith("projected_gradient+active_set")
+@solvers
+def test_a_wide_sparse_matrix_is_factorized_by_its_rows(on, solver):
+    rng, o, n = np.random.default_rng(0), 60, 1500
+    A, terms = abs(scattered(rng, n, o, 6)).T.tocsr(), {"sigma": 1e-3}
+    terms |= {"x_l": 0} if solver == "blls" else {"cohort": np.arange(n) // 5}
+    b = A @ rng.dirichlet(np.full(5, 0.3), n // 5).ravel() * rng.normal(1, 0.3, o)
+    result = getattr(on, solver)(A, b, method="interior", **terms)
+    CHECKS[solver](result, A, b, **terms, tolerance=1e-6)
+    assert result.method.startswith("interior") and max(row.iter for row in result.history) < 60
+    assert on.name not in ("numpy", "torch") or result.factorization_real <= n * 5
 
 
-def test_a_large_batch_runs_in_chunks():
-    A, _ = fit()
-    B = np.random.default_rng(0).standard_normal((30, 8000))
-    result = gx.blls.solve(A, B, 0)
-    assert result.success and max(row.columns for row in result.history[1:]) < 8000
+def test_products_that_crawl_are_followed_by_factorizations():
+    k = 80
+    step, (y, x) = sp.eye_array(k + 1, k) - sp.eye_array(k + 1, k, k=-1), np.mgrid[:k, :k].reshape(2, -1) / k
+    A = sp.vstack([sp.kron(step, sp.eye_array(k)), sp.kron(sp.eye_array(k), step)], format="csr")
+    result = gx.blls.solve(A, np.zeros(A.shape[0]), np.sin(9 * x) * np.sin(7 * y) - 0.3)
+    assert result.success and result.method == "quasi_newton+active_set"
+
+
+def test_rounding_frees_no_variable_of_a_simplex():
+    n = 5000
+    A = sp.csr_array(sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1))
+    b = 0.01 * np.random.default_rng(0).standard_normal(n + 1)
+    terms = {"cohort": np.arange(n) // 1000, "sigma": 0.01, "symmetric_linear_solver": "superlu"}
+    result = gx.sllsb.solve(A, b, method="projected_gradient", **terms)
+    assert result.success and result.iter < 20
+
+
+def test_a_larger_batch_needs_only_its_result_more(monkeypatch):
+    monkeypatch.setattr(HOST, "machine", HOST.machine._replace(workspace=2**17))
+    (A, _), B, extra = fit(), np.random.default_rng(0).standard_normal((30, 20_000)), []
+    for count in (2000, 20_000):
+        given = B[:, :count].copy()
+        tracemalloc.start()
+        result = gx.blls.solve(A, given, 0)
+        kept, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        extra.append(peak - kept)
+    assert result.success and extra[1] < 2 * extra[0] and max(row.columns for row in result.history) < 1000
     assert result.x[:, ::1000] == pytest.approx(gx.blls.solve(A, B[:, ::1000], 0).x)

@@ -5,7 +5,7 @@ import pytest
 
 from galahad_xp.backends.detect import HOST
 from galahad_xp.linalg.sides import Sides
-from galahad_xp.lsq import series
+from galahad_xp.lsq.methods import series
 
 rng = np.random.default_rng(0)
 N, TARGET = 5, 0.2

@@ -56,7 +56,7 @@ def test_single_precision(on):
 
 def test_a_warm_start_saves_work(on):
     A, b = peaks()
-    cold = on.sllsb(A, b / 6)
+    cold = on.sllsb(A, b / 6, method="active_set")
     warm = on.sllsb(A, b / 6.001, x0=cold.x)
     assert_sllsb_optimal(warm, A, b / 6.001)
     assert warm.nfacts < cold.nfacts / 2
@@ -73,7 +73,7 @@ def test_a_large_cohort_does_not_fill_in_the_factors(on, method):
 def test_a_wide_matrix_is_factorized_by_its_rows(on):
     A, b = fit(0, 10, 400)
     result = on.sllsb(A, b, crossover=False, mu_pounce=0.0)
-    assert result.success and result.factorization_real == 11 * 12 // 2
+    assert result.success and result.factorization_real == 10 * 11 // 2
 
 
 def test_without_crossover_the_last_iterate_is_inside(on):

@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import galahad_xp as gx
+from support import forms
+from support.backends import Host
 from support.conditions import assert_blls_optimal, assert_sllsb_optimal, objective
 from support.strategies import bounded_fits, seeds, simplex_fits, storages
 
@@ -95,3 +97,10 @@ def test_a_batch_equals_its_columns(p, rng, count):
         column = p | {"b": B[:, j]}
         assert_as_good(column, batch.x[:, j], solve(column).x)
         assert batch.obj[j] == pytest.approx(value(column, batch.x[:, j]), rel=1e-9, abs=1e-12)
+
+
+@given(st.integers(0, 2**32 - 1), st.sampled_from([6, 12, 30]), st.booleans())
+def test_the_forms_combine(seed, largest, least_norm):
+    solver, form, arguments, problems = forms.combination(seed, largest)
+    result = forms.solve(Host(), solver, form, arguments | {"least_norm": least_norm and largest < 30})
+    forms.assert_each_optimal(result, form, arguments["axis"], problems)

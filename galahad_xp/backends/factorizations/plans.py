@@ -107,5 +107,4 @@ class DensePlan:
         M = backend.add_to_diagonal(M, diagonal[:, 0])
         if not self._definite:
             return backend.ldl(M)
-        solve = backend.cholesky(M[:, :, None])
-        return Factors(lambda B: solve(B[:, :, None])[:, :, 0], 0)
+        return Factors(backend.cholesky(M), 0)

@@ -174,6 +174,7 @@ _TYPES = (
     "bool_ int8 int16 int32 int64 uint8 uint16 uint32 uint64 intp float32 float64 complex64 complex128 dtype".split()
 )
 _KERNELS = """
+broadcast_arrays broadcast_shapes conj matmul moveaxis
 abs add all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax argsort asfortranarray broadcast_to
 concatenate count_nonzero cumsum diagonal exp eye flip full full_like invert isfinite isinf isnan left_shift log
 logical_or max maximum mean min minimum nextafter ones ones_like power reshape right_shift round searchsorted sort

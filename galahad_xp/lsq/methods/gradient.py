@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array, Map
-from galahad_xp.linalg.krylov import quotient
-from galahad_xp.lsq.driver import Exit
-from galahad_xp.lsq.face import face_step
-from galahad_xp.lsq.newton import NewtonSystem
+from galahad_xp.lsq.driver import Method
+from galahad_xp.lsq.methods.face import face_step
+from galahad_xp.lsq.methods.search import ArcSearch
 from galahad_xp.lsq.options import GradientOptions
 from galahad_xp.lsq.problem import Point, Problem
-from galahad_xp.lsq.search import ArcSearch
+from galahad_xp.lsq.systems.protocol import System
 
 _DIRECT_STEPS = 12  # a factorization is the preconditioner of CGLS, which mends what the Gram matrix lost
 _IDLE_LIMIT = 4
@@ -29,19 +28,18 @@ class State(NamedTuple):
     cg_steps: int
 
 
-class ProjectedGradient:
-    """`system` makes the steps on the face direct. `budget` ends the method after so many products. `warm`
-    lets a direct step try the starting face before any variable is freed."""
+class ProjectedGradient(Method):
+    """`system` makes the steps on the face direct. `budget` ends the method after so many products, or direct
+    steps. `warm` lets a direct step try the starting face before any variable is freed."""
 
     name = "projected_gradient"
 
     def __init__(
         self,
-        problem: Problem,
         options: GradientOptions,
         monitor: Monitor,
+        system: System | None = None,
         *,
-        system: NewtonSystem | None = None,
         M: Map | None = None,
         budget: float = math.inf,
         warm: bool = False,
@@ -49,7 +47,7 @@ class ProjectedGradient:
         self._options, self._monitor, self._system, self._M = options, monitor, system, M
         self._budget, self._warm = budget, warm and system is not None
         self._search = ArcSearch(options, monitor)
-        self.footprint = sum(problem.A.shape) if system is None else system.footprint
+        self.footprint = 1 if system is None else system.footprint
 
     def start(self, problem: Problem, point: Point) -> State:
         zero = problem.backend.full(problem.count, 0)
@@ -69,7 +67,9 @@ class ProjectedGradient:
         point, trial = self._search(problem, point, d * xp.astype(settled, xp.float64))
 
         changes = _changes(problem, start, point)
-        useful = (gain - trial.change > 1e-30 * start.f) & ((changes > 0) | (gain - trial.change > 1e-26 * start.f))
+        useful = (gain - trial.change > 1e-30 * start.scale**2) & (
+            (changes > 0) | (gain - trial.change > 1e-26 * start.scale**2)
+        )
         idle = xp.where(useful | (point.error < 0.9 * start.error), 0, state.idle + 1)
         return State(point, trial.alpha, changes, idle, state.iterations + 1, state.cg_steps + steps)
 
@@ -90,7 +90,8 @@ class ProjectedGradient:
         weights = scaling * xp.astype(point.free | (point.slope != 0), xp.float64)
         z = problem.region.reduce(point.z, weights)
         d = weights * z
-        return xp.where(due, -quotient(backend, backend.dot(z, d), problem.curvature(d, problem.A @ d)), 0.0) * d
+        curvature = xp.maximum(problem.curvature(d, problem.A @ d), problem.flatness(d))
+        return xp.where(due, -backend.dot(z, d) / curvature, 0.0) * d
 
     def _face_step(self, problem: Problem, point: Point, state: State) -> tuple[Array, int]:
         xp, options, M = problem.backend.xp, self._options, self._M
@@ -98,7 +99,9 @@ class ProjectedGradient:
         precondition: Map | None = None
         if self._system is not None:
             shift = options.stabilisation_weight
-            solve = self._system.factorize(point.free, xp.full_like(problem.diagonal, shift) if shift else None)
+            solve = self._system.factorize(
+                problem, point.free, xp.full_like(problem.diagonal, shift) if shift else None
+            )
             precondition, limit = (lambda z: solve(z, None)), _DIRECT_STEPS
         elif M is not None or not options.preconditioner:
             face, unit = xp.astype(point.free, xp.float64), xp.min(problem.weights)
@@ -119,9 +122,6 @@ class ProjectedGradient:
         # Newton steps that bounds keep cutting very short would use up any budget.
         crawling = (state.alpha > 0) & (state.alpha < 0.01) & (state.iterations >= 2 and self._budget < math.inf)
         return ended | crawling | (state.iterations >= self._budget)
-
-    def exit(self, problem: Problem, state: State) -> Exit:
-        return Exit(state.point.x, problem.solved(state.point))
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:
         xp, point = problem.backend.xp, state.point

@@ -73,7 +73,7 @@ class ArcSearch:
             end = xp.minimum(xp.min(xp.where(ahead, kinks, math.inf), axis=0), high)
             moving = xp.where(ahead, d, 0.0)
             image = problem.A @ moving
-            slope = dot(point.g + problem.sigma * (trial.x - point.x), moving) + dot(trial.image, image)
+            slope = dot(problem.gradient(trial.x, point.r + trial.image), moving)
             curvature = problem.curvature(moving, image)
             wish = xp.where(curvature > 0, alpha - slope / curvature, begin)
             reached = xp.minimum(xp.maximum(wish, begin), end)
@@ -94,7 +94,10 @@ class ArcSearch:
 
 
 def _trial(problem: Problem, point: Point, d: Array, alpha: Array) -> Trial:
-    x, step = problem.region.arc(point.x, alpha * d, problem.weights)
+    region = problem.region
+    weights = problem.weights * problem.backend.xp.astype(d != 0, d.dtype) if region.cohorts else None
+    step = region.around(point.x).projected(alpha * d, weights)
+    x = region.moved(point.x, step)
     image, linear = problem.A @ step, problem.backend.dot(point.z, step)
     return Trial(alpha, x, image, linear, linear + problem.curvature(step, image) / 2)
 

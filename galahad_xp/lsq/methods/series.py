@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.sides import Sides
-from galahad_xp.lsq.newton import Solve
+from galahad_xp.lsq.systems.protocol import Solve
 
 Polynomial = tuple[float, ...]  # its coefficients, from the constant upwards
 

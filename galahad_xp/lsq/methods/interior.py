@@ -1,7 +1,7 @@
 """The primal-dual interior-point method, for bounds and simplices alike.
 
 With S x - bound = s >= 0 the inequalities and z their dual variables, it follows a trajectory on which the
-residuals of g = E'y + S'z and E x = 1, and the products s z, all go to zero.
+residuals of g = E'y + S'z and E x = totals, and the products s z, all go to zero.
 """
 
 import math
@@ -11,23 +11,31 @@ from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.options import changed
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.sides import Sides
-from galahad_xp.lsq import series
-from galahad_xp.lsq.driver import Exit
-from galahad_xp.lsq.interior_steps import Step, best_step, starting_point
-from galahad_xp.lsq.newton import NewtonSystem
+from galahad_xp.lsq.driver import Exit, Method
+from galahad_xp.lsq.methods import series
+from galahad_xp.lsq.methods.interior_steps import Step, best_step, starting_point
+from galahad_xp.lsq.methods.pivoting import minimize_on
+from galahad_xp.lsq.methods.series import Term
 from galahad_xp.lsq.options import InteriorOptions
-from galahad_xp.lsq.pivoting import Origin, face_minimizer, origin
 from galahad_xp.lsq.problem import Point, Problem
-from galahad_xp.lsq.series import Term
+from galahad_xp.lsq.systems.protocol import System
 
 _INDICATORS = {"indicator_tol_p": 1, "indicator_tol_pd": 2, "indicator_tol_tapia": 3}
+
+
+def price(problem: Problem, system: System) -> float:
+    """Of a usual run: 25 steps, each with a factorization, three solves and some 400 operations on vectors."""
+    machine, n = problem.backend.machine, problem.A.shape[1]
+    setup, factors, solve = system.prices(problem, n)
+    return setup + 25 * (factors + 3 * solve + 400 * (machine.call + machine.entry * n * problem.count))
 
 
 class Iterate(NamedTuple):
     at: Term
     f: Array
+    scale: Array  # as a `Point` has it
     dual: Array  # g - E'y - S'z
-    primal: Array | None  # E x - 1
+    primal: Array | None  # E x - totals
 
 
 class State(NamedTuple):
@@ -38,37 +46,35 @@ class State(NamedTuple):
     tried: Array  # the prediction of the last pounce
     landed: Array  # whether a pounce found the solution
     pounced: Array  # its point
-    zero: Origin
+    sides: Sides
     record: Array  # the merit when progress was last good enough
     poor: Array  # iterations since then
     iterations: int
 
 
-class Interior:
+class Interior(Method):
     name = "interior"
 
-    def __init__(self, problem: Problem, options: InteriorOptions, system: NewtonSystem, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, options: InteriorOptions, system: System, monitor: Monitor) -> None:
         self._options, self._system, self._monitor = options, system, monitor
-        self._sides = Sides(problem.backend, problem.region.lower, problem.region.upper)
-        self._movable = problem.region.lower < problem.region.upper
         self._crossover = options.crossover and not options.just_feasible
         implied = [kind for name, kind in _INDICATORS.items() if name in changed(options)]
         self._indicator = options.indicator_type or (implied[0] if implied else None)
-        self.footprint = system.footprint + 6 * options.series_order * self._sides.size
+        self.footprint = system.footprint + 6 * options.series_order * problem.A.shape[1]
 
     def start(self, problem: Problem, point: Point) -> State:
         backend, xp = problem.backend, problem.backend.xp
-        at = starting_point(problem, self._sides, point, self._options)
+        sides = Sides(backend, problem.region.lower, problem.region.upper)
+        at = starting_point(problem, sides, point, self._options)
         mu, zero, none = xp.mean(at.s * at.z, axis=0), backend.full(problem.count, 0), at.s < 0
         step = Step(xp.full_like(mu, 0.5), xp.ones_like(mu), mu, xp.full_like(mu, math.inf), zero)
-        start = origin(problem, point)
-        return State(self._iterate(problem, at, start), step, mu, none, ~none, mu < 0, at.x, start, step.merit, zero, 0)
+        return State(_iterate(problem, at, sides), step, mu, none, ~none, mu < 0, at.x, sides, step.merit, zero, 0)
 
     def step(self, problem: Problem, state: State) -> State:
-        xp, sides, options = problem.backend.xp, self._sides, self._options
-        at, _, dual, primal = state.iterate
+        xp, sides, options = problem.backend.xp, state.sides, self._options
+        (at, _, _, dual, primal), movable = state.iterate, problem.region.lower < problem.region.upper
 
-        solve = self._system.factorize(xp.broadcast_to(self._movable, at.x.shape), sides.total(at.z / at.s))
+        solve = self._system.factorize(problem, xp.broadcast_to(movable, at.x.shape), sides.total(at.z / at.s))
         theta, products = self._trajectory(problem, state)
         terms = series.expand(solve, sides, at, dual, primal, theta, products)
         step, new = best_step(problem.backend, terms, theta, state.step, state.first_mu, options)
@@ -76,7 +82,7 @@ class Interior:
         good = step.merit < options.reduce_infeas * state.record
         earlier, active = state.active, self._predicted_active(at, new)
         state = state._replace(
-            iterate=self._iterate(problem, new, state.zero),
+            iterate=_iterate(problem, new, sides),
             step=step,
             active=active,
             record=xp.where(good, step.merit, state.record),
@@ -85,19 +91,6 @@ class Interior:
         )
         self._monitor.tally["nbacts"] += int(xp.max(step.backtracks))
         return self._pounce(problem, state, earlier)
-
-    def _iterate(self, problem: Problem, at: Term, zero: Origin) -> Iterate:
-        xp, sides, region = problem.backend.xp, self._sides, problem.region
-        if quick := self._crossover and self._system.compact:  # what follows makes up for the digits that this loses
-            g = zero.g + self._system.hessian(at.x)
-            f = zero.f + problem.backend.dot(g + zero.g, at.x) / 2
-        if not quick or xp.any(f < 1e-10 * zero.f):
-            _, g, f = problem.evaluate(at.x)
-        dual = xp.where(self._movable, g - sides.spread(at.z), 0.0)
-        if region.cohorts is None:
-            return Iterate(at, f, dual, None)
-        dual = region.reduce(dual, 1 / (problem.diagonal + sides.total(at.z / at.s)))
-        return Iterate(at, f, dual, region.cohorts.sum(at.x) - 1)
 
     def _trajectory(self, problem: Problem, state: State) -> tuple[series.Polynomial, list[Array]]:
         """theta, and the coefficients of s z along the trajectory."""
@@ -129,7 +122,7 @@ class Interior:
     def _on_face(self, problem: Problem, state: State) -> Array:
         """The iterate, with the variables that look active on their bounds."""
         xp, region, x = problem.backend.xp, problem.region, state.iterate.at.x
-        low, high = self._sides.split(state.active)
+        low, high = state.sides.split(state.active)
         return xp.where(
             low & (~high | (x - region.lower < region.upper - x)),
             region.lower,
@@ -142,23 +135,26 @@ class Interior:
         if options.mu_pounce is not None:
             ripe = mu < options.mu_pounce
         else:
-            ripe = xp.all(state.active == earlier, axis=0) & (mu * self._sides.size < 0.01 * state.iterate.f)
+            ripe = xp.all(state.active == earlier, axis=0) & (
+                mu * state.sides.size < 0.005 * _extent(problem, state) ** 2
+            )
         ripe = ripe & xp.any(state.active != state.tried, axis=0)
         if options.just_feasible or not xp.any(ripe):
             return state
         x = region.enter(self._on_face(problem, state))
-        face = face_minimizer(problem, self._system, state.zero, (x > region.lower) & (x < region.upper), x)
-        landed = ripe & ~xp.any(face.leaving | face.entering | xp.isnan(face.x), axis=0)
+        face = minimize_on(problem, self._system, (x > region.lower) & (x < region.upper), x, problem.residual(x))
+        x = face.point.x
+        landed = ripe & ~xp.any(face.leaving | face.entering | xp.isnan(x), axis=0)
         if not self._crossover:  # nothing will follow to check it
-            landed = landed & problem.solved(problem.point(region.enter(face.x)))
+            landed = landed & problem.solved(problem.point(region.enter(x)))
         self._monitor.detail(f"pounce: {int(xp.count_nonzero(landed))} of {int(xp.count_nonzero(ripe))} landed")
-        return state._replace(tried=xp.where(ripe, state.active, state.tried), landed=landed, pounced=face.x)
+        return state._replace(tried=xp.where(ripe, state.active, state.tried), landed=landed, pounced=x)
 
     def _converged(self, problem: Problem, state: State) -> Array:
         """The iterate's own three tests. A crossover, which has the last word, needs less of them."""
         backend, xp, options = problem.backend, problem.backend.xp, self._options
-        at, f, dual, primal = state.iterate
-        f, size = f + problem.offset, problem.size(at.x)
+        at, _, scale, dual, primal = state.iterate
+        f, size = _extent(problem, state) ** 2 / 2, problem.size(at.x)
         stop_p = _larger(options.stop_abs_p, options.stop_rel_p, 1e-12)
         feasible = f >= 0 if primal is None else xp.max(xp.abs(primal), axis=0) <= stop_p
         if options.just_feasible:
@@ -169,9 +165,7 @@ class Interior:
             stationary = state.step.residual <= 1e-9
         else:
             noise = 10 * EPS * math.sqrt(at.x.shape[0]) * size
-            stationary = (
-                xp.sqrt(backend.dot(dual, problem.weights * dual)) <= problem.tolerance * xp.sqrt(2 * f) + noise
-            )
+            stationary = xp.sqrt(backend.dot(dual, problem.weights * dual)) <= problem.tolerance * scale + noise
         if options.stop_abs_c is None and options.stop_rel_c is None:
             return feasible & stationary & (backend.dot(at.s, at.z) <= 1e-11 * f + (1e-12 * size) ** 2)
         largest = xp.max(at.s * at.z, axis=0)
@@ -191,15 +185,16 @@ class Interior:
         if self._crossover:
             return Exit(on_face, state.landed & False)
         x = on_face if self._options.feasol else xp.where(state.landed, on_face, region.enter(at.x))
-        z, active = self._sides.spread(at.z), on_face == region.lower
+        z = state.sides.spread(at.z)
+        active = xp.where(on_face == region.lower, -1, xp.astype(on_face == region.upper, xp.int64))
         if xp.any(state.landed):
-            z = xp.where(state.landed, xp.where(active, problem.point(on_face).z, 0.0), z)
+            z = xp.where(state.landed, xp.where(active != 0, problem.point(on_face).z, 0.0), z)
         return Exit(x, state.landed | self._converged(problem, state), z, active)
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:
-        xp, (at, f, dual, primal) = problem.backend.xp, state.iterate
+        xp, (at, f, _, dual, primal) = problem.backend.xp, state.iterate
         return {
-            "obj": f + problem.offset,
+            "obj": f,
             "primal": xp.zeros_like(f) if primal is None else xp.max(xp.abs(primal), axis=0),
             "dual": xp.max(xp.abs(dual), axis=0),
             "slackness": xp.max(at.s * at.z, axis=0),
@@ -207,6 +202,22 @@ class Interior:
             "mu": state.step.mu,
             "backtracks": state.step.backtracks,
         }
+
+
+def _iterate(problem: Problem, at: Term, sides: Sides) -> Iterate:
+    xp, region, point = problem.backend.xp, problem.region, problem.point(at.x)
+    dual = xp.where(region.lower < region.upper, point.g - sides.spread(at.z), 0.0)
+    if region.cohorts is None:
+        return Iterate(at, point.f, point.scale, dual, None)
+    weights = xp.astype(region.lower < region.upper, xp.float64) / (problem.diagonal + sides.total(at.z / at.s))
+    dual = xp.where(weights > 0, region.reduce(dual, weights), 0.0)
+    return Iterate(at, point.f, point.scale, dual, -region.gaps(at.x))
+
+
+def _extent(problem: Problem, state: State) -> Array:
+    """The root of twice the objective, or what stands for it if that may have any sign."""
+    xp, iterate = problem.backend.xp, state.iterate
+    return xp.maximum(iterate.scale, xp.sqrt(2 * xp.abs(iterate.f)))
 
 
 def _larger(first: float | None, second: float | None, default: float) -> float:

@@ -1,9 +1,10 @@
 """Minimizing on a face by conjugate gradients for least squares (CGLS)."""
 
+from dataclasses import replace
+
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.krylov import may_look, norms, quotient
-from galahad_xp.linalg.operator import Operator
 from galahad_xp.lsq.options import GradientOptions
 from galahad_xp.lsq.problem import Point, Problem
 
@@ -22,11 +23,11 @@ def face_step(
     """
     backend, xp, region = problem.backend, problem.backend.xp, problem.region
     weights = problem.weights * xp.astype(point.free, xp.float64)
-    damping = problem.sigma + options.stabilisation_weight
-    blinkered = isinstance(problem.A, Operator) and options.stop_cg_relative is not None  # z off the face is not read
-    A = problem.A.on_face(point.free) if blinkered else problem.A
+    damping = options.stabilisation_weight if problem.sigma is None else problem.sigma + options.stabilisation_weight
+    damped = problem.sigma is not None or options.stabilisation_weight > 0
+    if problem.A.is_operator and options.stop_cg_relative is not None:  # z off the face is not read
+        problem = replace(problem, A=problem.A.on_face(point.free))
     r, z, d = point.r, point.z, xp.zeros_like(point.x)
-    pull = _pull(problem, point)
     p, rho = d, xp.zeros_like(point.f)
     running = xp.ones_like(point.f, dtype=xp.bool)
     for step in range(limit):
@@ -45,27 +46,22 @@ def face_step(
         descent = scaled if precondition is None else precondition(z)
         rho, earlier = error if precondition is None else backend.dot(z, descent), rho
         p = quotient(backend, rho, earlier) * p - descent
-        image = A @ p
-        curvature = backend.dot(image, image) + damping * backend.dot(p, p) if damping else backend.dot(image, image)
-        running = running & (rho > 0) & (curvature > 0)
-        alpha = xp.where(running, rho / curvature, 0.0)
+        image = problem.A @ p
+        curvature = problem.bend(p, image) + damping * backend.dot(p, p) if damped else problem.bend(p, image)
+        running = running & (rho > 0)
+        alpha = xp.where(running, rho / xp.maximum(curvature, problem.flatness(p)), 0.0)
         d, r = d + alpha * p, r + alpha * image
-        g = A.T @ r
-        z = region.reduce(g + (pull + damping * d) if damping else g, weights)
+        g = problem.gradient(point.x, r)
+        z = region.reduce(g + damping * d if damped else g, weights)
     return d, limit
-
-
-def _pull(problem: Problem, point: Point) -> Array:
-    """The regularization's share of the gradient."""
-    return problem.sigma * (point.x if problem.x_s is None else point.x - problem.x_s)
 
 
 def _goal(problem: Problem, point: Point, error: Array, options: GradientOptions) -> Array:
     """The squared error at which going on is pointless, or not wanted."""
     xp = problem.backend.xp
     # Near a perfect fit, the stopping test is met long before its goal for the error is.
-    noise = xp.minimum((problem.precision / 10 * problem.size(point.x)) ** 2, 1e-6 * error)
-    enough = xp.maximum((problem.goal(point) / 2) ** 2, noise)
+    noise = xp.minimum((problem.A.precision / 10 * problem.size(point.x)) ** 2, 1e-6 * error)
+    enough = xp.maximum((problem.goal(point.scale) / 2) ** 2, noise)
     return xp.maximum(enough, min(options.stop_cg_relative or 0.0, 0.999) ** 2 * error)
 
 
@@ -77,5 +73,5 @@ def _off_face(problem: Problem, point: Point, d: Array, z: Array) -> Array:
     backend, xp = problem.backend, problem.backend.xp
     x = point.x + d
     target = x - problem.weights * z * xp.astype(~point.free, xp.float64)
-    move = problem.clipped(target) - x
+    move = problem.region.clipped(target) - x
     return backend.dot(move, problem.diagonal * move)

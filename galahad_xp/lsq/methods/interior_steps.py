@@ -6,9 +6,9 @@ from typing import NamedTuple
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.sides import Sides
+from galahad_xp.lsq.methods.series import Polynomial, Term, horner
 from galahad_xp.lsq.options import InteriorOptions
 from galahad_xp.lsq.problem import Point, Problem
-from galahad_xp.lsq.series import Polynomial, Term, horner
 
 # The shares of the residual that a step may try to remove.
 _PROGRESS = (0, 1e-4, 0.003, 0.03, 0.1, 0.2, 0.3, 0.42, 0.54, 0.66, 0.76, 0.85, 0.92, 0.97, 0.995, 0.9999)
@@ -27,16 +27,20 @@ def starting_point(problem: Problem, sides: Sides, point: Point, options: Interi
     """A point well inside the bounds, at distances that follow the units of the problem."""
     xp, region, x = problem.backend.xp, problem.region, point.x
     if options.prfeas is None and region.cohorts is not None:
-        x = 0.1 * x + 0.9 * region.enter(xp.where(xp.isinf(region.lower), x, 0.0))
-    else:
+        x = 0.1 * x + 0.9 * xp.where(xp.isinf(region.lower), x, region.centre())
+    if options.prfeas is not None or region.cohorts is None or region.may_jam:
         # Together these moves change the residual by about its own size.
-        spread = xp.sqrt(2 * point.f / sides.size) + 1e-8 * problem.size(x)
+        spread = xp.maximum(point.scale, point.error / x.shape[0] ** 0.5) / sides.size**0.5 + 1e-8 * problem.size(x)
         margin = xp.full_like(x, options.prfeas) if options.prfeas else spread * xp.sqrt(problem.weights)
+        if options.prfeas is None and region.cohorts is not None:  # a cohort's own total is the better unit
+            unit = region.cohorts.spread(region.cohorts.mean(xp.abs(x), xp.ones_like(x))) / 2
+            margin = xp.where(unit > 0, unit, margin)
         margin = xp.minimum(margin, (region.upper - region.lower) / 2)
         x = xp.minimum(xp.maximum(x, region.lower + margin), region.upper - margin)
     s = sides.gather(x) - sides.bound
     s = xp.maximum(s, 1e-16 * xp.abs(sides.bound))  # two neighbouring doubles have nothing between them
-    _, g, f = problem.evaluate(x)
+    moved = problem.point(x)
+    g, f = moved.g, xp.maximum(moved.scale**2, moved.error**2 / x.shape[0]) / 2
     wanted = sides.gather(region.reduce(g, problem.weights))
     z = xp.maximum(wanted, xp.zeros_like(wanted))
     if options.dufeas:

@@ -1,0 +1,89 @@
+"""Stacks of semidefinite matrices on the host. Which way is the quickest depends on their order and number."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from galahad_xp.backends.protocol import SHIFTS
+from galahad_xp.core.errors import FactorizationError
+from galahad_xp.core.types import Map
+
+_SMALL = 22  # up to this order, a call to LAPACK costs more than its arithmetic
+_SERIAL = 100  # up to this order, LAPACK wakes no threads
+
+
+def semidefinite(M: Any, diagonal: Any) -> Map:
+    """See `Backend.semidefinite`."""
+    count, order, _ = M.shape
+    diagonal = diagonal + SHIFTS[0] * order**0.5
+    if order == 1:
+        pivots = M + diagonal[:, :, None]
+        return lambda B: B / pivots
+    if order <= _SMALL and count >= 20 * order:
+        return _swept(M, diagonal)
+    shifted = M.copy()
+    shifted.reshape(count, -1)[:, :: order + 1] += diagonal
+    if order <= _SMALL and count > 2:
+        return lambda B: _eliminated(shifted, B)
+    factors = [_factor(copy, M[i], diagonal[i]) for i, copy in enumerate(shifted)]
+    return lambda B: np.array([_substituted(U, V) for U, V in zip(factors, B, strict=True)])
+
+
+def _factor(shifted: Any, M: Any, diagonal: Any) -> Any:
+    """An upper triangle in Fortran's order. It may overwrite `shifted`."""
+    for shift in SHIFTS:
+        if shift > SHIFTS[0]:
+            shifted = M + np.diag(diagonal + shift)
+        if len(M) <= _SERIAL:
+            U, failed = lapack.dpotrf(shifted.T, 0, 0, 1)
+            if not failed:
+                return U
+            continue
+        # NumPy and SciPy each bring a pool of BLAS threads, and the two slow each other down. The
+        # products are NumPy's, so this is too.
+        try:
+            return np.linalg.cholesky(shifted.T).T
+        except np.linalg.LinAlgError:
+            continue
+    raise FactorizationError("the Gram matrix could not be factorized")
+
+
+def _substituted(U: Any, B: Any) -> Any:
+    if B.size <= _SERIAL * 4 and (len(U) <= _SERIAL or B.shape[1] > 1):
+        return lapack.dpotrs(U, B)[0]
+    if B.shape[1] > 8:
+        return np.linalg.solve(np.triu(U), np.linalg.solve(np.triu(U).T, B))
+    return np.array([blas.dtrsv(U, blas.dtrsv(U, b, trans=1)) for b in B.T]).T  # dtrsv wakes no threads
+
+
+def _eliminated(M: Any, B: Any) -> Any:
+    try:
+        return np.linalg.solve(M, B)
+    except np.linalg.LinAlgError:
+        return np.linalg.solve(M + SHIFTS[1] * np.eye(M.shape[1]), B)
+
+
+def _swept(M: Any, diagonal: Any) -> Map:
+    """Cholesky's method on all the matrices at once. With the batch last, each operation runs along it."""
+    L, floor = M.transpose(1, 2, 0).copy(), SHIFTS[0] * M.shape[1] ** 0.5
+    for j, added in enumerate(diagonal.T):
+        column = L[j:, j]
+        column[0] += added
+        if j:
+            column -= np.einsum("ipk,pk->ik", L[j:, :j], L[j, :j])
+        if column[0].min() < floor:  # rounding has eaten a pivot, and the entries below it must not grow
+            column[0, column[0] < floor] = SHIFTS[1]
+        column *= 1 / np.sqrt(column[0])
+
+    def solve(B: Any) -> Any:
+        X = B.transpose(1, 2, 0).copy()
+        for j in range(len(L)):
+            X[j] -= np.einsum("pk,pck->ck", L[j, :j], X[:j])
+            X[j] /= L[j, j]
+        for j in reversed(range(len(L))):
+            X[j] -= np.einsum("pk,pck->ck", L[j + 1 :, j], X[j + 1 :])
+            X[j] /= L[j, j]
+        return X.transpose(2, 0, 1)
+
+    return solve

@@ -1,0 +1,168 @@
+"""The objective of a least-squares call, in every form that a caller may give it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from galahad_xp.backends.detect import is_sparse
+from galahad_xp.backends.protocol import Backend, Matrix
+from galahad_xp.core.errors import InputError
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.types import Array, ArrayLike, MatrixLike
+from galahad_xp.inputs import checks
+from galahad_xp.inputs.batch import Batch, arranged
+from galahad_xp.inputs.caller import Caller, identify
+from galahad_xp.inputs.matrices import StoredMatrix, as_matrix, as_symmetric
+from galahad_xp.inputs.operators import as_operator, is_operator
+from galahad_xp.inputs.wrappers import require_same_labels
+from galahad_xp.linalg.batched import Shared, Stack
+from galahad_xp.linalg.definite import is_semidefinite
+from galahad_xp.linalg.dense import DenseMatrix
+
+
+class Terms(NamedTuple):
+    """|A x - b|_w^2 / 2, or x'A x / 2 - b'x if `is_gram`, plus sigma |L (x - x_s)|^2 / 2 + linear'x.
+
+    An array has a column for each problem, or one for all. None is a term that is absent.
+    """
+
+    batch: Batch
+    A: Any  # `linalg.slots.select` makes it `Matrices`
+    b: Array  # NaN where it is missing
+    w: Array | None
+    sigma: Any
+    x_s: Array | None
+    L: Matrix | None
+    linear: Array | None
+    is_gram: bool
+
+
+class _GivenStack:
+    """The caller's stack. Only a chunk of it at a time is broadcast and transposed."""
+
+    def __init__(self, backend: Backend, array: Array, batch: Batch) -> None:
+        xp, stack = backend.xp, tuple(array.shape[:-2])
+        self._backend, self.shape = backend, tuple(array.shape[-2:])
+        self._array = xp.reshape(array, (math.prod(stack), *self.shape))
+        places = xp.broadcast_to(xp.reshape(backend.arange(math.prod(stack)), stack), batch.shape)
+        self._places = None if stack == batch.shape else xp.reshape(places, (batch.count,))
+
+    def for_problems(self, columns: slice) -> Stack:
+        backend, xp, (o, n) = self._backend, self._backend.xp, self.shape
+        chunk = self._array[columns, ...] if self._places is None else backend.take(self._array, self._places[columns])
+        return Stack(backend, xp.reshape(xp.reshape(chunk.mT, (-1,)), (-1, n, o)))
+
+
+class Given(NamedTuple):
+    """The same terms as the caller gave them."""
+
+    A: MatrixLike
+    b: ArrayLike
+    is_gram: bool
+    axis: Any
+    w: ArrayLike
+    sigma: ArrayLike
+    x_s: ArrayLike
+    L: MatrixLike
+    linear: ArrayLike
+
+    def caller(self, backend: str | None, by_variable: dict[str, Any], others: dict[str, Any] | None = None) -> Caller:
+        """Find the back end, from these and the further arguments."""
+        data = {"G": self.A, "c": self.b} if self.is_gram else {"A": self.A, "b": self.b}
+        by_variable = by_variable | {"x_s": self.x_s, "linear": self.linear}
+        require_same_labels(self.A, {"c" if self.is_gram else "b": self.b, "w": self.w}, by_variable, self.axis)
+        return identify(backend, data, by_variable | {"w": self.w, "sigma": self.sigma, "L": self.L} | (others or {}))
+
+    def checked(self, caller: Caller, monitor: Monitor) -> Terms:
+        backend = caller.backend
+        batch, A, b, w = _gram(caller, self) if self.is_gram else _squares(caller, monitor, self)
+        n, sigma, L = A.shape[-1], batch.weight(self.sigma, "sigma"), self.L
+        x_s, linear = batch.vector(self.x_s, "x_s", n), batch.vector(self.linear, "linear", n)
+        if L is not None and (L := as_matrix(backend, L, "L")).shape[1] != n:
+            raise InputError(f"L must have {n} columns, one for each variable, not shape {L.shape}")
+        if L is not None and self.is_gram and (len(A.shape) > 2 or hasattr(sigma, "shape")):
+            raise InputError("beside L, all problems must share G and sigma; otherwise add sigma L'L to a stack of G")
+        A = Shared(A) if len(A.shape) == 2 else _GivenStack(backend, A, batch)
+        return Terms(batch, A, b, w, sigma, x_s, None if sigma is None else L, linear, self.is_gram)
+
+
+def _squares(caller: Caller, monitor: Monitor, given: Given) -> tuple[Batch, Any, Array, Array | None]:
+    backend, A, b = caller.backend, given.A, given.b
+    A = as_operator(caller, monitor, A, "A") if is_operator(A) else _matrices(backend, A, "A")
+    _require_entries(A, "A")
+    masked = np.ma.getmaskarray(b) if hasattr(b, "mask") and np.ma.is_masked(b) else None
+    b = checks.real_array(backend, b if masked is None else np.where(masked, np.nan, b.data), "b")
+    batch = arranged(caller, b, "b", A.shape[-2], given.axis, tuple(A.shape[:-2]))
+    w = _weights(batch, given.w, b, masked)
+    if not backend.all_finite(b):
+        _require_weight_zero(batch, b, w)
+    return batch, A, _vectors(batch, b, A.shape[-2]), w
+
+
+def _gram(caller: Caller, given: Given) -> tuple[Batch, Any, Array, None]:
+    backend, xp, G = caller.backend, caller.backend.xp, _matrices(caller.backend, given.A, "G")
+    _require_entries(G, "G")
+    n, c = G.shape[-1], checks.finite_array(backend, given.b, "c")
+    if G.shape[-2] != n:
+        raise InputError(f"G must be square, not of shape {tuple(G.shape)}")
+    if len(G.shape) == 2:
+        whole = as_symmetric(backend, G, "G", n, caller.precision)
+        G = whole if G.is_sparse or not whole.is_sparse else G
+    elif xp.any(xp.sum(xp.abs(G - G.mT), axis=-1) > 100 * caller.precision * xp.sum(xp.abs(G), axis=-1)):
+        raise InputError("every matrix of the stack G must be symmetric")
+    if not is_semidefinite(backend, G, caller.precision):
+        raise InputError("G must be positive semidefinite, but it has a negative eigenvalue")
+    batch = arranged(caller, c, "c", n, given.axis, tuple(G.shape[:-2]))
+    return batch, G, _vectors(batch, c, n), None
+
+
+def _require_entries(A: Any, name: str) -> None:
+    if 0 in A.shape[-2:]:
+        raise InputError(f"{name} must have at least one row and one column, not shape {tuple(A.shape)}")
+
+
+def _matrices(backend: Backend, value: MatrixLike, name: str) -> Any:
+    """A matrix, or an array that is a stack of them."""
+    if isinstance(value, StoredMatrix) or is_sparse(value) or is_operator(value):
+        return as_matrix(backend, value, name, symmetric=name == "G")
+    array = checks.finite_array(backend, value, name)
+    if array.ndim < 2:
+        raise InputError(f"{name} must have two dimensions, or more for a stack, not shape {tuple(array.shape)}")
+    return array if array.ndim > 2 else DenseMatrix(backend, array)
+
+
+def _vectors(batch: Batch, array: Array, size: int) -> Array:
+    """A column for each problem, even if they are all the same."""
+    xp = batch.caller.backend.xp
+    if not batch.shape:
+        return array[:, None]
+    return batch.columns(xp.broadcast_to(array, batch.shape_of(size)), "b", size)
+
+
+def _weights(batch: Batch, w: ArrayLike, b: Array, masked: Any) -> Array | None:
+    backend, xp, o = batch.caller.backend, batch.caller.backend.xp, b.shape[min(batch.axis, b.ndim - 1)]
+    if w is not None:
+        w = checks.finite_array(backend, w, "w")
+        checks.reject(backend, w < 0, w, "w", "at least 0")
+        w = _vectors(batch, w, o) if w.shape == b.shape and w.ndim > 1 else batch.columns(w, "w", o)
+    if masked is None:
+        return w
+    seen = _vectors(batch, xp.astype(backend.asarray(~masked, xp.bool), xp.float64), o)
+    return seen if w is None else w * seen
+
+
+def _require_weight_zero(batch: Batch, b: Array, w: Array | None) -> None:
+    """Only an observation that does not count may be NaN."""
+    backend, xp = batch.caller.backend, batch.caller.backend.xp
+    checks.reject(backend, xp.isinf(b), b, "b", "finite")
+    whole = xp.broadcast_to(b, batch.shape_of(b.shape[min(batch.axis, b.ndim - 1)]))
+    bad = xp.isnan(whole)
+    if w is not None:
+        counted = xp.reshape(xp.broadcast_to(w > 0, (w.shape[0], batch.count)), (w.shape[0], *batch.shape))
+        bad = bad & xp.permute_dims(counted, (*range(1, batch.axis + 1), 0, *range(batch.axis + 1, counted.ndim)))
+    try:
+        checks.reject(backend, bad, whole, "b", "finite")
+    except InputError as error:
+        error.add_note("To leave a missing value out, mask it or give it the weight 0.")
+        raise

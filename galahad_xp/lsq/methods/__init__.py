@@ -1,0 +1,1 @@
+"""The methods. Each works on a whole batch, and only proposes its answer."""

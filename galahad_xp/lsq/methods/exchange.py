@@ -1,0 +1,202 @@
+"""An active-set method that grows a small face, for nearly parallel columns and few free variables.
+
+Lawson and Hanson (1974), Solving Least Squares Problems, chapter 23. They free one variable for each gradient.
+Here the variables are cut into runs, since neighbours tend to be alike, and the best of each run is freed.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.types import EPS, Array
+from galahad_xp.linalg.slots import Retired, Slots, by_size, select
+from galahad_xp.lsq.driver import Exit, Method
+from galahad_xp.lsq.problem import Point, Problem
+from galahad_xp.lsq.systems.dense import Faces
+
+# The fewest runs, and the share of the steepest slope that a variable needs to be freed: where arithmetic costs
+# the most, and where calls do.
+_THRIFTY, _BOLD = (2, 0.2), (8, 0.1)
+_STRAGGLERS = 16  # when only one problem in so many has not reached its face's minimizer, the others go on
+_IDLE_LIMIT = 3
+_STEPS_AHEAD = 2  # it gives up when its budget would not pay for so many more steps like the last
+
+
+def price(problem: Problem) -> float:
+    """Of a run that goes well: 15 steps, each with three solves on a face of at most 16 variables."""
+    machine, size = problem.backend.machine, min(16, *problem.A.shape)
+    faces = problem.count * (Faces.forming_price(problem, size) + 3 * Faces.factor_price(machine, size))
+    return 15 * (2 * problem.A.price(problem.count) + 500 * machine.call + faces)
+
+
+class State(NamedTuple):
+    x: Array
+    r: Array
+    rise: Array  # for a held variable that can rise, minus the inverse length of its column; otherwise 0
+    fall: Array | None  # plus that, if it can fall
+    face: Slots  # the free variables, and those that are about to be freed
+    z: Array  # in those slots
+    size: Array  # the number of free variables
+    f: Array
+    error: Array
+    solved: Array
+    idle: Array  # steps in a row that gained nothing
+
+
+class Walk(NamedTuple):
+    """The way to the minimizer on a face, in its slots."""
+
+    low: Array  # the bounds on the step
+    high: Array
+    pull: Array  # minus the gradient
+    step: Array
+    inside: Array  # the slots that are still free
+    blocked: Array  # whether a bound has cut the last leg short
+
+
+@dataclass
+class Exchange(Method):
+    """`cold` sets the starting point aside for one with few free variables. `budget` is in seconds."""
+
+    monitor: Monitor
+    cold: bool
+    squares: bool = False
+    budget: float = math.inf
+    faces: type[Faces] = Faces
+    name: str = "exchange"
+
+    def on_residuals(self) -> "Exchange":
+        return replace(self, cold=False, squares=False, budget=math.inf)
+
+    def start(self, problem: Problem, point: Point) -> State:
+        backend, xp, region, x, r = problem.backend, problem.backend.xp, problem.region, point.x + 0.0, point.r
+        free = point.free
+        if self.cold:
+            x = region.corner(point.x, point.z)
+            r = problem.residual(x) if xp.any(x != point.x) else r
+            free = (x > region.lower) & (x < region.upper) & (region.cohorts is not None and region.cohorts.members)
+        unit, falls = xp.sqrt(problem.weights), ~free & (x > region.lower)
+        rise = -unit * xp.astype(~free & (x < region.upper), xp.float64)
+        fall = unit * xp.astype(falls, xp.float64) if xp.any(falls | xp.isfinite(region.upper)) else None
+        settled = backend.full(problem.count, self.cold) | ~xp.any(free, axis=0)
+        return _priced(problem, x, r, rise, fall, Slots.of(backend, free), settled, backend.full(problem.count, 0))
+
+    def step(self, problem: Problem, state: State) -> State:
+        backend, xp, face, budget = problem.backend, problem.backend.xp, state.face, self.budget
+        x, lower, upper = face.pick(state.x), face.pick(problem.region.lower), face.pick(problem.region.upper)
+        walk = Walk(lower - x, upper - x, -state.z, xp.zeros_like(x), face.used, state.solved)
+        groups = by_size(backend, face.used, self.faces.depth(problem))
+        walk = groups.joined(backend, [self._walk(problem, face, walk, members) for members in groups.members])
+
+        at_lower, at_upper = walk.step <= walk.low, walk.step >= walk.high
+        x = xp.where(at_lower, lower, xp.where(at_upper, upper, backend.clip(x + walk.step, lower, upper)))
+        unit = xp.sqrt(face.pick(problem.weights)) * xp.astype(~walk.inside, xp.float64)
+        rise = face.put(state.rise, -unit * xp.astype(x < upper, xp.float64))
+        fall = state.fall if state.fall is None else face.put(state.fall, unit * xp.astype(x > lower, xp.float64))
+        r = state.r + problem.A @ face.place(walk.step)
+        self.budget -= 2 * problem.A.price(problem.count) + 20 * backend.machine.entry * math.prod(rise.shape)
+        if self.budget < _STEPS_AHEAD * (budget - self.budget):
+            self.budget = -1.0
+
+        # The difference of two objectives would lose the gain to rounding.
+        gained = backend.dot(state.z, walk.step) < -((EPS * state.error) ** 2)
+        newcomer = backend.arange(x.shape[0])[:, None] >= state.size
+        changed = xp.any(xp.where(newcomer, walk.step != 0, ~walk.inside), axis=0)
+        idle = xp.where(gained & changed, 0, state.idle + xp.astype(~walk.blocked, xp.int64))
+        return _priced(problem, face.put(state.x, x), r, rise, fall, face.kept(walk.inside), ~walk.blocked, idle)
+
+    def _walk(self, problem: Problem, face: Slots, whole: Walk, members: Array | slice) -> Walk:
+        """Go towards the minimizer on the face, and hold each variable that meets a bound on the way."""
+        backend, xp, machine, walk = problem.backend, problem.backend.xp, problem.backend.machine, whole
+        if not isinstance(members, slice):
+            problem, face = problem.for_problems(members), face.for_problems(members).trimmed()
+            walk = Walk(*(V[: face.size, :] if V.ndim == 2 else V for V in select(backend, whole, members)))
+        faces, retired = self.faces.of(problem, self.monitor.ledger, face), Retired(backend, problem.count)
+        self.budget -= problem.count * Faces.forming_price(problem, face.size)
+        while True:
+            d = faces.factorize(walk.inside)(walk.pull, None)
+            bound = xp.where(d < 0, walk.low, walk.high)
+            reach = xp.where(d != 0, (bound - walk.step) / d, math.inf)
+            alpha = backend.clip(xp.min(reach, axis=0), 0.0, 1.0)
+            met = reach <= alpha
+            step = xp.where(met, bound, walk.step + alpha * d)
+            walk = Walk(walk.low, walk.high, (1 - alpha) * walk.pull, step, walk.inside & ~met, alpha < 1)
+            self.budget -= 60 * machine.call + d.shape[1] * Faces.factor_price(machine, face.size)
+            left = int(xp.count_nonzero(walk.blocked))
+            if _STRAGGLERS * left < problem.count or self.budget < 0 or self.monitor.out_of_time():
+                break
+            if (d.shape[1] - left) * Faces.factor_price(machine, face.size) > 30 * machine.call:
+                rest = retired.add(~walk.blocked, walk)
+                walk, faces = select(backend, walk, rest), faces.for_problems(rest)
+        return Walk(*(_padded(problem, V, whole.step.shape[0]) for V in retired.with_last(walk)))
+
+    def finished(self, problem: Problem, state: State) -> Array:
+        return state.solved | (state.idle >= _IDLE_LIMIT) | (self.budget < 0)
+
+    def exit(self, problem: Problem, state: State) -> Exit:
+        return Exit(state.x, state.solved)
+
+    def figures(self, problem: Problem, state: State) -> dict[str, Any]:
+        return {
+            "obj": state.f + problem.offset,
+            "dual": problem.backend.xp.max(abs(state.z), axis=0),
+            "free": state.size,
+        }
+
+
+def _padded(problem: Problem, V: Array, height: int) -> Array:
+    if V.ndim == 1 or V.shape[0] == height:
+        return V
+    xp = problem.backend.xp
+    return xp.concat([V, xp.zeros((height - V.shape[0], V.shape[1]), dtype=V.dtype, device=problem.backend.device)])
+
+
+def _priced(
+    problem: Problem, x: Array, r: Array, rise: Array, fall: Array | None, face: Slots, settled: Array, idle: Array
+) -> State:
+    """Take the gradient, and where x is the minimizer on its face choose the variables to free."""
+    backend, xp, region, z = problem.backend, problem.backend.xp, problem.region, problem.gradient(x, r)
+    weights = face.pick(problem.weights) * xp.astype(face.used, xp.float64)
+    if region.cohorts is not None and region.cohorts.is_whole and not region.may_jam:
+        z = z - backend.dot(weights, face.pick(z)) / xp.sum(weights, axis=0)
+    elif region.cohorts is not None:
+        z = region.assess(x, z, problem.weights)[1]
+    claims = z * rise if fall is None else xp.maximum(z * rise, z * fall)
+
+    size, on_face = xp.count_nonzero(face.used, axis=0), face.pick(z)
+    rank = x.shape[0] if problem.is_gram or problem.sigma is not None else problem.A.shape[0]
+    usual = int(xp.sum(size)) // problem.count
+    few = problem.count * Faces.factor_price(backend.machine, 16) < 60 * backend.machine.call
+    fewest, share = _BOLD if few else _THRIFTY
+    rows, best, length = _best_of_runs(problem, claims, max(min(usual, rank - usual), min(fewest, rank)))
+    error = xp.sqrt(backend.dot(on_face, weights * on_face) + length * backend.dot(best, best))
+    # After a step that failed, only the steepest is freed, which cannot fail.
+    chosen = (best > 0) & (best >= xp.where(idle > 0, 1.0, share + 0 * error) * xp.max(best, axis=0)) & settled
+    face = face.joined(rows, chosen)
+    if region.may_jam and region.cohorts is not None:
+        face = _with_partners(problem, face, z, claims, size)
+    f, scale = problem.measure(x, r)
+    return State(x, r, rise, fall, face, face.pick(z), size, f, error, problem.passes(x, scale, error), idle)
+
+
+def _best_of_runs(problem: Problem, claims: Array, runs: int) -> tuple[Array, Array, int]:
+    """The row of the largest claim in each run, that claim or else zero, and the length of a run."""
+    backend, xp, (n, count) = problem.backend, problem.backend.xp, claims.shape
+    length = -(-n // runs)
+    claims = xp.reshape(_padded(problem, claims, n + -n % length), (-1, length, count))
+    rows = xp.argmax(claims, axis=1) + length * backend.arange(claims.shape[0])[:, None]
+    best = backend.take(xp.reshape(claims, (-1,)), rows * count + backend.arange(count))
+    return xp.where(best > 0, rows, 0), xp.where(best > 0, best, 0.0), length
+
+
+def _with_partners(problem: Problem, face: Slots, z: Array, claims: Array, size: Array) -> Slots:
+    """In a cohort with no free variable, one can move only if another moves the opposite way."""
+    backend, xp, cohorts = problem.backend, problem.backend.xp, problem.region.cohorts
+    assert cohorts is not None
+    old = backend.arange(face.size)[:, None] < size
+    jammed = cohorts.sum(face.place(xp.astype(old, xp.float64))) == 0
+    leaning = cohorts.spread(xp.where(jammed, cohorts.sum(face.place(face.pick(z))), 0.0))
+    claims = xp.where((leaning * z < 0) & ~face.place(face.used), claims, 0.0)
+    partners = Slots.of(backend, (claims > 0) & cohorts.first_largest(claims))
+    return face.joined(partners.rows, partners.used)

@@ -1,0 +1,115 @@
+"""Block principal pivoting: guess the active set, solve on it, and swap every variable that is misplaced.
+
+Júdice and Pires (1994), Computers & Operations Research 21, 587-596. It takes a handful of steps if the columns are
+well apart, but has no objective to keep it from wandering. So it gives up early, and leaves the rest to others.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.types import Array
+from galahad_xp.linalg.batched import Shared
+from galahad_xp.lsq.driver import Exit, Method
+from galahad_xp.lsq.methods.splitting import guess
+from galahad_xp.lsq.problem import Point, Problem
+from galahad_xp.lsq.systems.protocol import System
+
+_CHANCES = 2  # swaps that fail to beat the record by a tenth, before variables only leave
+_PATIENCE = 4  # the same, before giving up
+_REFINEMENTS = 3
+_NOISE = 1e-14
+
+
+def price(problem: Problem, system: System) -> float:
+    """Of a run that goes well: six steps with two variables in three free, or three if a batch shares its guess."""
+    n, steps = problem.A.shape[1], 3 if problem.count > 1 and isinstance(problem.A, Shared) else 6
+    return system.prices(problem, n).setup + steps * system.prices(problem, 2 * n // 3).factors
+
+
+class Face(NamedTuple):
+    """The minimizer on a face, were there no other bounds."""
+
+    point: Point
+    free: Array
+    leaving: Array  # free variables that are beyond a bound
+    entering: Array  # variables that their bound holds in vain
+
+
+def minimize_on(problem: Problem, system: System, free: Array, x: Array, r: Array) -> Face:
+    """Minimize over the free variables, from an x within its bounds that has the residual r."""
+    xp, region, noise = problem.backend.xp, problem.region, _NOISE * problem.size(x)
+    gaps, root = region.gaps(x), xp.sqrt(problem.weights)
+    slack = noise * root
+    if region.cohorts is not None:  # a cohort that misses its total needs variables to move
+        slack = _NOISE * xp.max(xp.abs(x), axis=0)
+        stuck = (region.cohorts.sum(xp.astype(free, xp.float64)) == 0) & (xp.abs(gaps) > slack)
+        free = free | (region.cohorts.spread(stuck) & (region.lower < region.upper))
+    solve, z = system.factorize(problem, free, None), problem.gradient(x, r)
+    for _ in range(_REFINEMENTS):
+        step = solve(-z, gaps)
+        point = problem.point(x + step, r + problem.A @ step)
+        x, r, z, gaps = point.x, point.r, point.z, None
+        leaving = (x + slack < region.lower) | (x - slack > region.upper)
+        entering = ~free & (xp.abs(point.slope) * root > noise)
+        if not xp.any(~xp.any(leaving | entering, axis=0) & ~problem.solved(point)):
+            break
+    return Face(point, free, leaving, entering)
+
+
+class State(NamedTuple):
+    point: Point
+    free: Array  # the next face
+    misplaced: Array
+    record: Array  # the fewest misplaced variables so far
+    since: Array  # steps since that record
+
+
+@dataclass
+class Pivoting(Method):
+    """`cold` says that the starting point knows nothing of the active set."""
+
+    monitor: Monitor
+    system: System
+    cold: bool
+    squares: bool = False
+    name: str = "active_set"
+
+    def __post_init__(self) -> None:
+        self.footprint = self.system.footprint
+
+    def on_residuals(self) -> "Pivoting":
+        return replace(self, cold=False, squares=False)
+
+    def start(self, problem: Problem, point: Point) -> State:
+        free, many = point.free, problem.backend.full(problem.count, 2 * point.x.shape[0] + 1)
+        if self.cold and (x := guess(problem, self.system, point, self.monitor)) is not None:
+            point, free = (
+                point._replace(x=x, r=problem.residual(x)),
+                (x > problem.region.lower) & (x < problem.region.upper),
+            )
+        elif self.cold:
+            free = free | (point.slope != 0)
+        return State(point, free, many, many, 0 * many)
+
+    def step(self, problem: Problem, state: State) -> State:
+        xp, x = problem.backend.xp, problem.region.clipped(state.point.x)
+        r = problem.residual(x) if xp.any(x != state.point.x) else state.point.r
+        point, free, leaving, entering = minimize_on(problem, self.system, state.free, x, r)
+        misplaced = xp.count_nonzero(leaving | entering, axis=0)
+        gained = 10 * misplaced < 9 * state.record
+        since = xp.where(gained, 0, state.since + 1)
+        entering = entering & ((since < _CHANCES) | ~xp.any(leaving, axis=0))
+        return State(point, (free & ~leaving) | entering, misplaced, xp.where(gained, misplaced, state.record), since)
+
+    def finished(self, problem: Problem, state: State) -> Array:
+        return (state.misplaced == 0) | (state.since >= _PATIENCE)
+
+    def exit(self, problem: Problem, state: State) -> Exit:
+        settled = state.misplaced == 0  # on the Gram matrix a claim only earns a second run
+        return Exit(
+            problem.region.clipped(state.point.x), settled if self.squares else settled & problem.solved(state.point)
+        )
+
+    def figures(self, problem: Problem, state: State) -> dict[str, Any]:
+        return super().figures(problem, state) | {"change": state.misplaced}

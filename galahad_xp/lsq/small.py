@@ -1,0 +1,68 @@
+"""One small fit with x >= 0 or on the unit simplex, in as few operations as will do: each costs more than its numbers.
+
+The back end's compiled solver proposes, and the first clause of `Problem.passes` judges. Whatever is in any doubt is
+left to the engine.
+"""
+
+from typing import Any
+
+from galahad_xp.backends.protocol import Backend
+from galahad_xp.core.monitor import Progress
+from galahad_xp.core.status import Status
+from galahad_xp.core.timing import Times, now
+from galahad_xp.core.types import Array
+from galahad_xp.lsq.methods.compiled import is_cheap
+from galahad_xp.lsq.passes.heavy import GAP
+from galahad_xp.lsq.problem import COSINE, DUST, LARGEST
+
+
+def fields(backend: Backend, A: Array, b: Array, simplex: bool) -> dict[str, Any] | None:
+    """Those of a result, or None."""
+    xp, (cpu, clock), n = backend.xp, now(), A.shape[1]
+    if backend.kernel is None or not is_cheap(backend, *A.shape):
+        return None
+    with backend.quiet():
+        squares, rows = backend.dot(A, A), xp.sort(xp.vecdot(A, A))
+        in_range = xp.min(squares) >= LARGEST**-2 and rows[-1] + (b_squares := b @ b) < LARGEST**2 / rows.shape[0]
+        if not in_range or (not rows[-1] <= GAP**2 * rows[0] and xp.any(rows[1:] > GAP**2 * rows[:-1])):
+            return None
+        if (x := backend.kernel(A, b, 1.0 if simplex else None)) is None:
+            return None
+        r, free = A @ x - b, x > 0
+        g = r @ A
+        reduced = g - (y := g @ x) if simplex else g
+        z = xp.where(free | (reduced < 0), 0.0, reduced)
+        slope, misfit = reduced - z, float(r @ r)
+        dust = DUST if simplex else DUST * (b_squares**0.5 + (squares @ (x * x)) ** 0.5) / xp.sqrt(squares)
+        if not slope @ (slope / squares) <= COSINE**2 * n * misfit or xp.any(free & (x <= dust)):
+            return None
+    cpu, clock = (end - begin for end, begin in zip(now(), (cpu, clock), strict=True))
+    dual = float(xp.max(xp.abs(slope)))
+    found = {
+        "x": x,
+        "z": z,
+        "r": r,
+        "g": g,
+        "x_stat": xp.astype(free, xp.int64) - 1,
+        "obj": misfit / 2,
+        "ls_obj": misfit / 2,
+        "dual_infeasibility": dual,
+        "time": Times(total=cpu, clock_total=clock, factorize=cpu, clock_factorize=clock),
+        "history": (Progress(iter=1, method="nnls", obj=misfit / 2, dual=dual, time=clock),),
+        "factorization_real": n * (n + 1) // 2,
+    }
+    if simplex:
+        found |= {"y": backend.full(1, float(y)), "primal_infeasibility": abs(float(xp.sum(x)) - 1)}
+    return found | _SOLVED
+
+
+_SOLVED = {
+    "status": Status.SUCCESS,
+    "success": True,
+    "message": Status.SUCCESS.message,
+    "iter": 1,
+    "nfacts": 1,
+    "linear_solver": "dense",
+    "cg_iter": 0,
+    "method": "nnls",
+}

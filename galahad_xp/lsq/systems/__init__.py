@@ -1,0 +1,1 @@
+"""The Newton equations on a face, which is a choice of the variables that are free."""
