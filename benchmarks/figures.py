@@ -1,4 +1,4 @@
-"""The figures beside the race: small calls, the import, warm starts, updates, growth, and where a peer wins."""
+"""The figures beside the race: small calls, the import, warm starts, updates, growth, and missing values."""
 
 import argparse
 import subprocess
@@ -7,10 +7,10 @@ import timeit
 import tracemalloc
 
 import numpy as np
+import scipy.optimize
 
-import contestants
 import galahad_xp as gx
-import race
+import jobs
 import workloads
 
 
@@ -25,9 +25,16 @@ def solver(workload):
 def small():
     rng = np.random.default_rng(0)
     problems = [(rng.standard_normal((50, 10)), rng.standard_normal(50)) for _ in range(20)]
-    for name, solve in ("blls", lambda A, b: gx.blls.solve(A, b, 0)), ("sllsb", gx.sllsb.solve):
+    calls = {
+        "x >= 0": lambda A, b: gx.blls.solve(A, b, 0),
+        "simplex": gx.sllsb.solve,
+        "weighted x >= 0": lambda A, b: gx.blls.solve(A, b, 0, w=2.0),
+        "box": lambda A, b: gx.blls.solve(A, b, 0, 0.1),
+        "SciPy's nnls": scipy.optimize.nnls,
+    }
+    for name, solve in calls.items():
         times = [best(lambda problem=problem, solve=solve: solve(*problem), 50) for problem in problems]
-        print(f"a 50 by 10 {name} call: {1e3 * np.mean(times):.2f} ms")
+        print(f"a 50 by 10 call, {name}: {1e3 * np.mean(times):.3f} ms")
 
 
 def importing():
@@ -80,26 +87,14 @@ def growth():
         print(f"{name}, ten times the size: {time:.1f} times the time, {memory:.1f} times the memory")
 
 
-def losses():
-    rng, t = np.random.default_rng(0), np.linspace(0, 1, 1000)[:, None]
-    matrices = {
-        "broad peaks": np.exp(-(((t - np.linspace(0, 1, 400)) / 0.05) ** 2)),
-        "exponentials": np.exp(-t * np.geomspace(0.5, 200, 150)),
-        "random": rng.standard_normal((600, 300)),
-        "wide": rng.random((400, 3000)),
-        "tiny": rng.standard_normal((50, 10)),
-    }
-    for name, A in matrices.items():
-        o, n = A.shape
-        b = A @ (rng.random(n) * (rng.random(n) < 0.3)) + 0.01 * rng.standard_normal(o)
-        p = {"A": A, "b": b, "x_l": np.zeros(n), "x_u": np.full(n, np.inf), "sigma": 0.0}
-        runs = {who: contestants.CONTESTANTS[f"blls_{who}"] for who in ("ours", "nnls", "piqp", "lbfgsb")}
-        errors = race.errors("blls", p, {who: run(p) for who, run in runs.items()})
-        times = {who: best(lambda run=run, p=p: run(p)) for who, run in runs.items() if errors[who] <= race.TOLERANCE}
-        print(f"{name}, {o} by {n}:", ", ".join(f"{who} {1e3 * seconds:.4g} ms" for who, seconds in times.items()))
+def missing():
+    p = jobs.blls_signatures(0)
+    seen = np.random.default_rng(0).random(p["b"].shape) > 0.1
+    whole, holed = (best(lambda b=b: gx.blls.solve(**p | {"b": b})) for b in (p["b"], np.ma.array(p["b"], mask=~seen)))
+    print(f"blls_signatures with a tenth of b missing: {holed / whole:.1f} times as long")
 
 
-PARTS = {"small": small, "import": importing, "warm": warm, "update": update, "growth": growth, "losses": losses}
+PARTS = {"small": small, "import": importing, "warm": warm, "update": update, "growth": growth, "missing": missing}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -19,17 +19,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+import jobs
+import workloads
 from contestants import CONTESTANTS, Unsuited, cohort_matrix, saddle_matrix
-from workloads import DATA, NEEDS_DATA, WORKLOADS
 
+WORKLOADS, NEEDS_DATA = jobs.JOBS | workloads.WORKLOADS, jobs.NEEDS_DATA | workloads.NEEDS_DATA
 TOLERANCE = 1e-6
 MEMORY_CAP = 10 * 2**30
-LIBRARIES = dict(ours="galahad_xp", galahad="galahad", piqp="piqp", clarabel="clarabel")
-# The fastest right peer, by the first prefix that matches; --all shows whether it still is.
-FASTEST = dict(
-    blls_dense="lbfgsb", blls_deblur="lbfgsb", blls_sparse="galahad_cg",
-    blls_many="nnls", blls="piqp", sllsb="piqp", sbls="galahad", wcp="clarabel",
-)  # fmt: skip
+LIBRARIES = dict(ours="galahad_xp", galahad="galahad", piqp="piqp", clarabel="clarabel", spams="spams")
+# The fastest right peers, by the first prefix that matches; --all shows whether they still are.
+FASTEST = {
+    **dict.fromkeys(
+        ["blls_dense", "blls_deblur", "blls_tomography", "blls_dose", "blls_traffic", "blls_stars"], "lbfgsb"
+    ),
+    **dict.fromkeys(["blls_sparse", "blls_spikes", "blls_survey"], "galahad_cg"),
+    **dict.fromkeys(["blls_spectrum", "blls_smooth", "blls_full_row", "blls_illc1850", "blls_actuators"], "piqp"),
+    **dict.fromkeys(["blls_obstacle", "blls_slip", "sllsb_ancestry"], "piqp"),
+    **dict.fromkeys(["sllsb_wide", "sllsb_unmix", "sllsb_archetypes", "sllsb_codes"], "spams"),
+    **dict.fromkeys(["sllsb_library", "sllsb_density", "sllsb_placebos", "sllsb_in_turn"], "nnls"),
+    "blls_laplace": "piqp nnls",
+    "blls_thrusters": "lsq_linear",
+    "sllsb_dense": "piqp spams",
+    "blls": "nnls",
+    "sllsb": "piqp",
+    "sbls": "galahad",
+    "wcp": "clarabel",
+}
 
 
 class Run(NamedTuple):
@@ -88,7 +103,8 @@ def launch(workload, solver, seed, limit):
 
 
 def objective(p, x):
-    return 0.5 * ((p["A"] @ x - p["b"]) ** 2).sum(axis=0) + 0.5 * p["sigma"] * (x**2).sum(axis=0)
+    r = np.einsum("son,ns->os", p["A"], x) - p["b"].T if len(p["A"].shape) == 3 else p["A"] @ x - p["b"]
+    return 0.5 * (r**2).sum(axis=0) + 0.5 * p["sigma"] * (x**2).sum(axis=0)
 
 
 def objective_gap(p, x, lowest):
@@ -153,7 +169,7 @@ def speed_up(runs):
 def line_up(workload, everyone):
     if everyone:
         return dict.fromkeys(name.partition("_")[2] for name in CONTESTANTS)
-    return ["ours", next(peer for prefix, peer in FASTEST.items() if workload.startswith(prefix))]
+    return ["ours", *next(peers for prefix, peers in FASTEST.items() if workload.startswith(prefix)).split()]
 
 
 def chart(ratios, path):
@@ -163,7 +179,11 @@ def chart(ratios, path):
     bars = axis.barh(list(ratios)[::-1], np.array(list(ratios.values()))[::-1] - 1, left=1)
     axis.bar_label(bars, [f"{ratio:.3g}" for ratio in list(ratios.values())[::-1]], padding=3)
     axis.axvline(1, color="k", linewidth=0.8)
-    axis.set(xscale="log", xlim=(0.7, 2 * max(ratios.values())), xlabel="times as fast as the fastest peer")
+    axis.set(
+        xscale="log",
+        xlim=(min(0.7, 0.7 * min(ratios.values())), 2 * max(ratios.values())),
+        xlabel="times as fast as the fastest peer",
+    )
     axis.xaxis.set_major_formatter("{x:g}")
     figure.savefig(path, dpi=100)
 
@@ -179,7 +199,7 @@ def main():
     print("| Workload | Ours, s | MB | Peer | s | MB | Ratio | Over the seeds |\n|---|--:|--:|---|--:|--:|--:|---|")
     ratios = {}
     for workload in WORKLOADS:
-        if not workload.startswith(tuple(args.prefixes)) or (workload in NEEDS_DATA and not DATA.is_dir()):
+        if not workload.startswith(tuple(args.prefixes)) or (workload in NEEDS_DATA and not workloads.DATA.is_dir()):
             continue
         races = [race(workload, line_up(workload, args.all), seed, args.limit) for seed in range(args.seeds)]
         races.sort(key=speed_up)
@@ -189,6 +209,7 @@ def main():
         cells = [f"{run.fault or f'{run.seconds:.3g}'} | {run.megabytes:.0f}" for run in (ours, peer)]
         spread = f"{speed_up(races[0]):.3g} to {speed_up(races[-1]):.3g}"
         print(f"| `{workload}` | {cells[0]} | {name} | {cells[1]} | {ratios[workload]:.3g} | {spread} |", flush=True)
+    ratios = {workload: ratio for workload, ratio in ratios.items() if not np.isnan(ratio)}  # no peer was right
     mean = np.prod(np.minimum(list(ratios.values()), 10)) ** (1 / len(ratios))
     print(f"\nmean {mean:.3g}, lowest {min(ratios.values()):.3g}")
     if args.chart:
