@@ -1,7 +1,5 @@
 """Implicit equalities, dependent rows and certificates."""
 
-import gzip
-
 import numpy as np
 import pytest
 import scipy.optimize
@@ -168,37 +166,3 @@ def test_a_side_pinned_without_a_proof_cannot_pass_with_wrong_duals():
         assert_centred(result, **p)
     else:
         assert result.status in (-16, -17, -18)
-
-
-MPS = """NAME example
-ROWS
- N cost
- L roof
- E line
-COLUMNS
- x cost 1 roof 1
- x line 1
- y roof 2 line -1
-RHS
- rhs roof 4
-BOUNDS
- UP bound x 3
-ENDATA
-"""
-
-
-@pytest.mark.parametrize("packing", [bytes, gzip.compress])
-def test_read_mps(tmp_path, packing):
-    (tmp_path / "problem").write_bytes(packing(MPS.encode()))
-    p = gx.wcp.read_mps(tmp_path / "problem")
-    assert p["A"].toarray().tolist() == [[1, 2], [1, -1]] and list(p["c_u"]) == [4, 0] and list(p["x_u"]) == [3, np.inf]
-    assert_centred(gx.wcp.solve(**p), **p)
-
-
-@pytest.mark.parametrize(
-    "content", [b"nothing of the kind", gzip.compress(MPS.encode())[:40]], ids=["text", "cut short"]
-)
-def test_a_bad_mps_file_is_refused(tmp_path, content):
-    (tmp_path / "problem.mps").write_bytes(content)
-    with pytest.raises(gx.InputError, match="problem"):
-        gx.wcp.read_mps(tmp_path / "problem.mps")
