@@ -34,5 +34,6 @@ reactions = {
 S = np.array([[reaction.get(metabolite, 0) for reaction in reactions.values()] for metabolite in "ABCDEF"])
 flux = gx.wcp.solve(S, c_l=0, c_u=0, x_l=0, x_u=[10, *[1000] * 7])
 print(f"\n{flux.message}")
-for name, rate, status in zip(reactions, flux.x, flux.x_stat, strict=True):
-    print(f"  {name:14}{rate:8.3f}  {'blocked' if status == -1 else ''}")
+blocked = flux.x_constant & (abs(flux.x) < 1e-9)
+for name, rate, is_blocked in zip(reactions, flux.x, blocked, strict=True):
+    print(f"  {name:14}{rate:8.3f}  {'blocked' if is_blocked else ''}")

@@ -82,6 +82,9 @@ class Matrix(Protocol):
     def band(self, below: int, above: int) -> "Matrix":
         """The entries at most so many places below and above the diagonal."""
 
+    def up_to(self, rows: Array, columns: Array) -> "Matrix":
+        """The entries whose size is at most rows[i] columns[j]. Those of a sparse matrix that are zero are left out."""
+
     def gram(self, weights: Array | None = None) -> "Matrix":
         """A' diag(weights) A."""
 

@@ -89,6 +89,11 @@ class SparseMatrix:
         offsets = csr.indices - row_indices(csr)
         return self._like(kept(csr, (offsets >= -below) & (offsets <= above)))
 
+    def up_to(self, rows: Array, columns: Array) -> Matrix:
+        csr = self.host()
+        most = np.repeat(self._flat(rows), np.diff(csr.indptr)) * self._flat(columns).take(csr.indices)
+        return self._like(kept(csr, (np.abs(csr.data) <= most) & (csr.data != 0)))
+
     def gram(self, weights: Array | None = None) -> Matrix:
         weighted = self if weights is None else self.scaled(rows=weights)
         return self._like(self.T.host() @ weighted.host())

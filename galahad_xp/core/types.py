@@ -17,3 +17,4 @@ Map: TypeAlias = Callable[[Array], Array]
 
 EPS = 2.0**-52
 """Every algorithm works in double precision, whatever the precision of its input."""
+LEAST = 1e-300  # a number whose inverse is safely finite

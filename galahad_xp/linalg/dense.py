@@ -61,6 +61,9 @@ class DenseMatrix:
         xp = self.backend.xp
         return self._like(xp.triu(xp.tril(self._array, k=above), k=-below))
 
+    def up_to(self, rows: Array, columns: Array) -> Matrix:
+        return self._like(self.backend.xp.where(abs(self._array) <= rows * columns.T, self._array, 0.0))
+
     def gram(self, weights: Array | None = None) -> Matrix:
         xp, array = self.backend.xp, self._array
         if weights is None:

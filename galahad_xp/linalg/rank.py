@@ -7,9 +7,12 @@ from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.saddle import Saddle, diagonal_saddle
 from galahad_xp.linalg.scaling import equilibration
+from galahad_xp.linalg.sides import Subset
 
 _DENSE_WORK = 3e7  # operations up to which QR with pivoting is the quicker way
 _BLOCK_ENTRIES = 4_000_000
+_PURIFICATIONS = 5
+_COLLAPSED = 1e-6  # an entry that keeps less of itself in a projection was noise
 
 
 def cancel(saddle: Saddle, A: Matrix, Y: Array, movable: Array | float = 1.0) -> Array:
@@ -21,8 +24,8 @@ def cancel(saddle: Saddle, A: Matrix, Y: Array, movable: Array | float = 1.0) ->
     return Y
 
 
-def null_component(A: Matrix, Y: Array, ledger: Ledger) -> Array:
-    """The part of Y that A' maps to zero, in the metric that gives the rows of A length one."""
+def null_component(A: Matrix, Y: Array, tolerance: float, ledger: Ledger) -> Array:
+    """The part of Y that A' maps to zero, or within `tolerance` of it, in the metric that gives A's rows length one."""
     backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
     if m == 0 or n == 0:
         return Y
@@ -31,12 +34,30 @@ def null_component(A: Matrix, Y: Array, ledger: Ledger) -> Array:
     A = A.scaled(rows=1 / lengths)
     if not A.is_sparse and m > n:
         Q, values, _ = xp.linalg.svd(A.dense(), full_matrices=False)
-        Q = Q * xp.astype(values > 1e-11 * values[0], xp.float64)
+        Q = Q * xp.astype(values > 10 * tolerance * values[0], xp.float64)
         Q = Q * xp.astype(squares > 0, xp.float64)  # an empty row has no scale, so even rounding must not mix it in
         return (lengths * Y - Q @ (Q.T @ (lengths * Y))) / lengths
     saddle = diagonal_saddle(A, ("auto", "auto"), ledger)
-    saddle.factorize(backend.full((n, 1), 1.0), xp.astype(squares == 0, xp.float64))
+    saddle.factorize(backend.full((n, 1), 1.0), xp.astype(squares == 0, xp.float64) + (10 * tolerance) ** 2)
     return cancel(saddle, A, lengths * Y) / lengths
+
+
+def exact_null_vector(A: Matrix, y: Array, tolerance: float, ledger: Ledger) -> Array | None:
+    """From a y with a small A'y, one that makes each entry of A'y small beside that entry's own terms.
+
+    Such a y is exact for a matrix within `tolerance` of A, entry by entry. Weighing each equation by its terms
+    makes the entries of y that are mere noise collapse, and leaves the others nearly as they were.
+    """
+    backend, xp, magnitudes = A.backend, A.backend.xp, abs(A).T
+    for _ in range(_PURIFICATIONS):
+        terms = magnitudes @ abs(y)
+        if xp.all(abs(A.T @ y) <= tolerance * terms):
+            return y
+        rows, columns = Subset(backend, y != 0), Subset(backend, terms > 0)
+        weighed = A.take(rows.indices, columns.indices).scaled(abs(rows.pick(y)), 1 / columns.pick(terms))
+        share = rows.place(null_component(weighed, rows.pick(y / abs(y)), tolerance, ledger))
+        y = xp.where(abs(share) > _COLLAPSED, share * abs(y), 0.0)
+    return None
 
 
 def independent_rows(A: Matrix, precision: float, ledger: Ledger) -> Array:

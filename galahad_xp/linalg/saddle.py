@@ -31,11 +31,14 @@ class Saddle(ABC):
         self._magnitudes: tuple[Any, ...] | None = None
         self._C_is_diagonal = C is None or is_diagonal(C)
 
-    def factorize(self, g: Array, c: Array) -> None:
+    def factorize(self, g: Array, c: Array, balanced: bool = False) -> None:
         self._g, self._c = g, c
         self._scale_x, self._scale_y = self._equilibration()
         self.scale = self._backend.xp.concat([self._scale_x, self._scale_y])
-        self._decompose()
+        if balanced:
+            self.rebalance()
+        else:
+            self._decompose()
 
     def rebalance(self) -> None:
         """Factorize again with the whole matrix balanced. The usual scaling lets a tiny entry of G swamp A."""

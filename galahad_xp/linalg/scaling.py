@@ -1,11 +1,12 @@
 """Scales for the rows and columns of a matrix that do not depend on the units it came in."""
 
 from galahad_xp.backends.protocol import Matrix
-from galahad_xp.core.types import Array
+from galahad_xp.core.types import LEAST, Array
 from galahad_xp.linalg.krylov import may_look, quotient
 
 _STEPS = 60
 _ANCHOR = 1e-2  # the weight of a given size beside that of an entry
+_DUST = 1e-14  # some tens of roundings
 
 
 def equilibration(A: Matrix, passes: int = 4, sizes: Array | None = None) -> tuple[Array, Array]:
@@ -22,6 +23,28 @@ def equilibration(A: Matrix, passes: int = 4, sizes: Array | None = None) -> tup
         columns = inverse(squares.T @ rows)
         rows = inverse(squares @ columns)
     return xp.sqrt(rows) / unit[n:, :], xp.sqrt(columns) * unit[:n, :]
+
+
+def dust(A: Matrix, sizes: Array | None = None) -> Matrix | None:
+    """The entries that are rounding errors in the place of zeros, such as cos(pi / 2). None if there are none.
+
+    Such an entry is tiny beside its row and its column, and no choice of units that suits the others explains it.
+    """
+    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
+    magnitudes, ones = abs(A), backend.full((n, 1), 1.0)
+    lengths = magnitudes @ ones
+    # The column of a variable whose size is not known may be tiny because of its unit.
+    weights = backend.clip(magnitudes.T @ xp.where(lengths > LEAST, 1 / lengths, 0.0), 0.0, 1.0)
+    suspects = A.up_to(_DUST * lengths, weights if sizes is None else xp.where(sizes[:n, :] > 0, 1.0, weights))
+    if _is_empty(suspects):
+        return None
+    unit = units(A + -suspects, sizes)[:n, :]
+    found = suspects.up_to(_DUST**0.5 * (magnitudes @ unit), 1 / unit)
+    return None if _is_empty(found) else found
+
+
+def _is_empty(A: Matrix) -> bool:
+    return not (A.nnz and A.backend.xp.any(A.row_counts() > 0))
 
 
 def units(A: Matrix, sizes: Array | None = None) -> Array:

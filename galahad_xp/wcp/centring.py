@@ -1,95 +1,141 @@
 """WCP's second phase: from the relative interior to its centre."""
 
 import math
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
 
 from galahad_xp.core.status import Status
-from galahad_xp.wcp import evidence
-from galahad_xp.wcp.path import Aim, largest
-from galahad_xp.wcp.run import TRACE, Run
-from galahad_xp.wcp.watch import TREND, Watch
+from galahad_xp.core.types import Array
+from galahad_xp.wcp import path, rays
+from galahad_xp.wcp.path import Aim, Iterate
+from galahad_xp.wcp.rays import Ray
+from galahad_xp.wcp.tightening import Tightening
+from galahad_xp.wcp.tolerances import CENTRED, DUAL, TRACE, TREND
+from galahad_xp.wcp.walk import Walk, in_multiples
 
-_RESTARTS = 5
+_RAISES = 4  # of an automatic target
+_STAGE = 10  # the most that the products are asked to fall in one step
+_FADE = 0.9  # the share of an open side's weight that a step removes
+_WEAK_FORCE = 1e-2  # a dual equation's terms count for at least this share of the force that its variable's width gives
+_RUNAWAY = 1e4  # a slack that outgrows the first point by this factor suggests a ray
 
 
-def centre(run: Run) -> Status:
-    """Remove the dual perturbations too, but for the sides that prove open, and meet the targets."""
-    xp, P = run.backend.xp, run.P
-    run.refutation = evidence.downhill_line(P, run.g, run.monitor.ledger)
-    if run.refutation is not None:
-        return Status.UNBOUNDED
-    slack = P.sides.gather(run.it.v) - P.sides.bound
-    inner = run.it._replace(s=xp.where(slack > 0, slack, run.it.s))
-    pull = float(xp.sum(xp.abs(P.sides.gather(run.g)) * xp.minimum(inner.s, 1e3 * P.side_unit))) / max(P.sides.size, 1)
-    if pull and run.control.mu_target <= 0:
-        run.mu = pull
-    for _ in range(_RESTARTS):
-        z = max(run.mu, pull) / inner.s
-        theta = xp.where(run.open, z, 0.0) if run.strategy == 0 else z
-        run.it = inner._replace(y=0 * inner.y, z=z, theta_d=theta, mu=run.targets())
-        if (status := _approach(run)) is not None:
+class Centre(NamedTuple):
+    """How the second phase ended."""
+
+    status: Status
+    it: Iterate
+    mu: float  # the target, or 0 if it was given up
+    rays: list[Ray]  # With status `UNBOUNDED`, g'x falls along the last.
+
+
+def centre(walk: Walk, inner: Iterate) -> Centre:
+    """Approach the centre from a point inside. If slacks run away along a ray, start again without their weight."""
+    P, task, xp = walk.P, walk.task._replace(phase="centring"), walk.P.backend.xp
+    inner = inner._replace(s=xp.where(P.slacks(inner.v) > 0, P.slacks(inner.v), inner.s), y=0 * inner.y)
+    line, along = rays.line(P, task.g, task.monitor.ledger)
+    found, pull = [line] if line else [], _pull(walk, inner.s, TREND)
+    automatic = pull > 0 and task.control.mu_target <= 0
+    mu, is_open = pull if automatic else path.first_target(task.control), inner.s < 0
+    if line and line.falls:
+        return Centre(Status.UNBOUNDED, inner, mu, found)
+    walk = walk.going_on(task, still=along)  # no slack tells where to be along a line
+    look = cache(lambda: rays.widest_ray(task, P, inner.v[: P.n, :]))
+    for _ in range(_RAISES):
+        it, outcome = _Approach(walk, inner, mu, max(mu, pull), is_open, automatic).run(look)
+        if isinstance(outcome, Ray):
+            is_open, found = outcome.opens, [*found, outcome]
+            if outcome.falls:
+                return Centre(Status.UNBOUNDED, inner, mu, found)
+        elif outcome is Status.STEP_TOO_SMALL and automatic and (heavier := _pull(walk, it.s, math.inf)) > _STAGE * mu:
+            mu = heavier  # the first slacks were far too small to tell the scale of g'x
+        else:
             break
-    else:
-        status = Status.STEP_TOO_SMALL
-    if status is Status.STEP_TOO_SMALL and run.has_ray and not xp.any(run.g != 0):
-        # There is no centre to miss. The first phase's point is inside, and zero dual variables fit g.
-        run.it, run.balanced = inner._replace(y=0 * inner.y, z=0 * inner.z), False
-        return Status.SUCCESS
-    if (status and run.primal_error() > 1) or status is Status.UNBOUNDED:
-        run.it = inner
-    return status
+    status = outcome if isinstance(outcome, Status) else Status.STEP_TOO_SMALL
+    return Centre(status, inner if status and walk.primal_error(it) > 1 else it, mu, found)
 
 
-def _approach(run: Run) -> Status | None:
-    """None if more sides proved open, and the approach must start again."""
-    backend, xp, P = run.backend, run.backend.xp, run.P
-    tightening, watch, mark, first = run.tightening(), Watch(run.control), run.it, run.it
-    one_sided, none = ~run.open & (P.sides.pick(P.upper, -P.lower) == math.inf), xp.zeros_like(first.s)
-    while not (status := run.monitor.reason_to_stop()):
-        it = run.it
-        if not tightening and P.sides.size:  # a far target is approached by stages
-            run.it = it._replace(mu=run.targets() * max(1.0, float(xp.mean(it.s * it.z)) / (10 * run.mu)))
+def _pull(walk: Walk, slacks: Array, most: float) -> float:
+    """The mean change of g'x across a slack, of which no more than `most` units count."""
+    P, xp = walk.P, walk.P.backend.xp
+    changes = abs(P.sides.gather(walk.task.g)) * xp.minimum(slacks, most * P.side_unit)
+    return float(xp.sum(changes)) / max(P.sides.size, 1)
+
+
+class _Approach:
+    """Removes the dual perturbations too, but for the open sides, and meets the targets."""
+
+    def __init__(self, walk: Walk, inner: Iterate, mu: float, first: float, is_open: Array, may_raise: bool) -> None:
+        P, xp = walk.P, walk.P.backend.xp
+        self._walk, self._P, self._mu, self._open = walk, P, mu, is_open
+        self._has_open, self._may_raise = bool(xp.any(is_open)), may_raise
+        self._one_sided = P.sides.pick(P.upper, -P.lower) == math.inf
+        self._targets = xp.where(is_open, TRACE * mu, xp.full_like(inner.s, mu))
+        size = P.unit + P.sizes(inner.v[: P.n, :])
+        self._runaway = _RUNAWAY * (inner.s + P.sides.pick(size, size))
+        z = first / inner.s
+        theta = xp.where(is_open, z, 0.0) if walk.task.strategy == 0 else z
+        self._first = inner._replace(z=z, theta_d=theta, mu=self._targets)
+
+    def run(self, look: Callable[[], Ray | None]) -> tuple[Iterate, Status | Ray]:
+        """`look` searches for a ray, which ends the approach."""
+        walk, task, it = self._walk, self._walk.task, self._first
+        tightening, watch = task.tightening(self._P), task.watch(may_restart=self._may_raise)
+        while not (status := task.monitor.reason_to_stop()):
+            it, aim = self._aimed(it, by_steps=not tightening)
+            it, move = walk.step(it, aim)
+            relaxed, error = self._relaxation(it, aim), self._error(it, watch.idle)
+            if not relaxed and error <= 1:
+                return it, Status.SUCCESS
+            if tightening and move.dual == 1 and tightening.is_due(it):
+                it = self._tightened(tightening, it)
+
+            stalled = watch.stalled(relaxed or error, min(move.primal, move.dual) == 1 and not tightening)
+            if not self._has_open and (stalled or self._runs_away(it)) and (ray := look()):
+                return it, ray
+            if watch.gives_up():
+                return it, Status.STEP_TOO_SMALL
+        return it, status
+
+    def _aimed(self, it: Iterate, by_steps: bool) -> tuple[Iterate, Aim]:
+        """The targets for the next step, and what it should remove."""
+        xp, first, mu, none = self._P.backend.xp, self._first, it.mu, self._P.backend.xp.zeros_like(it.s)
+        if by_steps and self._P.sides.size:  # a far target is approached by stages
+            mu = self._targets * max(1.0, float(xp.mean(it.s * it.z)) / (_STAGE * self._mu))
         # An open side's target fades with its perturbation, which keeps its slack near where it began.
-        fading = xp.where(it.theta_d * first.s > TRACE * run.mu, 0.9 * it.theta_d, 0.0)
-        run.it = run.it._replace(mu=xp.where(run.open, (it.theta_d - fading) * first.s, run.it.mu))
-        aim = xp.where(run.open, fading, none if tightening else it.theta_d)
-        move = run.step("centring", Aim(none, aim, run.dual_residual()))
-        it, theta = run.it, xp.where(run.open, 0.0, run.it.theta_d)
-        relaxed = largest(backend, xp.where(run.open, fading, theta) / first.z)
-        error = run.error(watch.idle)
-        # The trace of weight that open sides keep can hold a point far out on a ray that is not yet known.
-        far = bool(xp.any(run.open)) and largest(backend, xp.where(one_sided, it.s / first.s, 0.0)) >= TREND**2
-        centred = not relaxed and error <= 1
-        if centred and not far:
-            return Status.SUCCESS
-        if tightening and move.dual == 1 and tightening.is_due(it):
-            new = tightening.tightened(it.z, theta, first.z)
-            mu = tightening.targets(it.mu, new, run.targets())
-            run.it = it._replace(z=it.z - (theta - new), theta_d=it.theta_d - (theta - new), mu=mu)
+        fading = xp.where(it.theta_d * first.s > TRACE * self._mu, _FADE * it.theta_d, 0.0)
+        it = it._replace(mu=xp.where(self._open, (it.theta_d - fading) * first.s, mu))
+        theta = xp.where(self._open, fading, it.theta_d if by_steps else none)
+        return it, Aim(none, theta, self._walk.dual_residual(it), 0 * it.v)
 
-        # Slacks that keep growing follow a ray.
-        mark = first if centred else mark
-        growth, whole_growth = it.s / mark.s, largest(backend, it.s / first.s)
-        trend = largest(backend, xp.where(one_sided, growth, 0.0))
-        stalled = watch.stalled(relaxed or error, min(move.primal, move.dual) == 1 and not tightening)
-        if trend < TREND and not stalled:
-            continue
-        suspects, dv, mark = (one_sided | run.open) & (growth > max(math.sqrt(trend), 2)), it.v - mark.v, run.it
-        if whole_growth < TREND**2 and not stalled:
-            continue  # the slacks that grow slowly must have time to show it
-        proof = evidence.recession(P, run.g, dv, suspects, run.monitor.ledger)
-        if proof is not None and proof.fatal:
-            run.refutation = proof.vector
-            return Status.UNBOUNDED
-        if proof is not None and not xp.any(proof.sides & one_sided):
-            proof = None
-        if centred and proof is None:
-            return Status.SUCCESS
-        grown = one_sided & (it.s > TREND * first.s)
-        lost = watch.hopeless or move.error > 1e-3 or whole_growth > 1e40
-        if proof is not None or (lost and xp.any(grown)):
-            run.open = run.open | (grown if proof is None else proof.sides)
-            run.has_ray = run.has_ray or proof is not None
-            return None
-        if watch.hopeless or watch.spent:
-            return Status.STEP_TOO_SMALL
-    return status
+    def _relaxation(self, it: Iterate, aim: Aim) -> float:
+        """What is left of the dual perturbations. It is a sum, so that progress on any side counts."""
+        xp = self._P.backend.xp
+        return float(xp.sum(xp.where(self._open, aim.theta_d, it.theta_d) / self._first.z))
+
+    def _error(self, it: Iterate, stalled: bool) -> float:
+        """The worst error of the three kinds of equation, as a multiple of what is allowed.
+
+        Open sides leave a trace in the dual equations anyway, so after a stall an error of that size will do.
+        """
+        walk, P, control = self._walk, self._P, self._walk.task.control
+        terms = P.force_terms(it.y) + P.sides.total(it.z) + abs(walk.task.g)
+        terms = terms + _WEAK_FORCE * self._mu / walk.newton.widths()
+        allowed = DUAL * terms
+        if stalled and self._has_open:
+            allowed = TRACE * (terms + P.force_terms(self._mu / P.unit[P.n :, :]))
+        dual = in_multiples(P, walk.dual_residual(it), allowed if control.stop_d is None else control.stop_d)
+        allowed = CENTRED * self._mu if control.stop_c is None else control.stop_c
+        centring = 0.0 if control.just_feasible else in_multiples(P, it.s * it.z - self._targets, allowed)
+        return max(walk.primal_error(it), dual, centring)
+
+    def _tightened(self, tightening: Tightening, it: Iterate) -> Iterate:
+        theta = self._P.backend.xp.where(self._open, 0.0, it.theta_d)
+        new = tightening.tightened(it.z, theta, self._first.z)
+        mu = tightening.targets(it.mu, new, self._targets)
+        return it._replace(z=it.z - (theta - new), theta_d=it.theta_d - (theta - new), mu=mu)
+
+    def _runs_away(self, it: Iterate) -> bool:
+        """Whether a slack with no opposite bound has grown much."""
+        return bool(self._P.backend.xp.any(self._one_sided & (it.s > self._runaway)))

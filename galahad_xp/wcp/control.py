@@ -44,7 +44,7 @@ class Control(IterationOptions):
     use_corrector: bool = option(False, "use-corrector-step")
     """Add a second-order term to each Newton step."""
     just_feasible: bool = option(False, "just-find-feasible-point")
-    """Stop at the first point of the relative interior."""
+    """Stop at the first point of the relative interior whose dual variables fit g, without centring it."""
     stop_p: float | None = option(None, "primal-accuracy-required", least=0)
     """The largest entry of A x - c. None is 1e-9 of the terms that make it."""
     stop_d: float | None = option(None, "dual-accuracy-required", least=0)
@@ -58,7 +58,8 @@ class Control(IterationOptions):
     feasol: bool = option(False, "move-final-solution-onto-bound")
     """Move the variables that are within `implicit_tol` (6e-6 if None) of a bound onto it."""
     infeas_max: int = option(200, "maximum-poor-iterations-before-infeasible", least=1)
-    """Give up after so many iterations that together gain less than `required_infeas_reduction`."""
+    """Give up, with status -17, after so many iterations that together gain less than
+    `required_infeas_reduction`."""
     required_infeas_reduction: float = option(0.99, "required-infeasibility-reduction", least=0, most=1)
     """See `infeas_max`."""
     remove_dependencies: bool = option(True, "remove-linear-dependencies")

@@ -1,79 +1,163 @@
 """WCP's first phase: into the relative interior, or to a proof that the polyhedron is empty."""
 
 import math
+from typing import NamedTuple
 
 from galahad_xp.core.status import Status
+from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
-from galahad_xp.wcp import evidence
+from galahad_xp.linalg.rank import independent_rows
+from galahad_xp.linalg.sides import Subset
+from galahad_xp.wcp import evidence, path
 from galahad_xp.wcp.evidence import Proof
-from galahad_xp.wcp.path import Aim, Iterate, largest
-from galahad_xp.wcp.run import Run
-from galahad_xp.wcp.watch import TREND, Watch
+from galahad_xp.wcp.path import Aim, Iterate
+from galahad_xp.wcp.polyhedron import Polyhedron, largest
+from galahad_xp.wcp.tightening import Tightening
+from galahad_xp.wcp.tolerances import FAR, TREND
+from galahad_xp.wcp.walk import Task, Walk
+from galahad_xp.wcp.watch import Watch
+
+_SETTLED = 0.5  # no slack loses more than this share of itself in the step that ends the phase
+_SPARE = 1e-3  # the share of its tolerance that the residual must reach while it still falls
+_VANISHED = 1e-12  # a tau that falls further makes no progress
+_RELAXED = 10  # a slack within so many times its perturbation may be nothing else
+_RECEDING = 10  # a fall of tau that suggests an empty set
 
 
-def enter(run: Run) -> Status:
+class Entry(NamedTuple):
+    """How the first phase ended."""
+
+    status: Status
+    walk: Walk  # on the last face, which holds every feasible point
+    it: Iterate
+    pins: list[tuple[Polyhedron, Proof]]  # each earlier face, and the proof that led on from it
+    dependent: Array  # a mask on v of the caller's equalities that were left out
+    refutation: Array | None = None  # multipliers that prove the last face empty
+
+
+def enter(task: Task, P: Polyhedron, x0: Array) -> Entry:
+    """Tighten the relaxed bounds. Sides that prove to be implicit equalities are fixed, and it goes on in that face."""
+    ledger = task.monitor.ledger
+    pins: list[tuple[Polyhedron, Proof]] = []
+    reduced, dependent = _reduced(task, P)
+    walk = Walk(task, reduced)
+    it = path.start(reduced, walk.newton, x0, task.control, relax=task.strategy != 0)
+    while True:
+        if reduced is not P and (y := evidence.contradiction(P, it.v, ledger)) is not None:
+            return Entry(Status.INFEASIBLE, walk, it, pins, dependent, y)
+        it, outcome = _tighten(walk, it)
+        if isinstance(outcome, Status):
+            return Entry(outcome, walk, it, pins, dependent)
+        if outcome.fatal:
+            return Entry(Status.INFEASIBLE, walk, it, pins, dependent, outcome.vector)
+        task.monitor.detail(f"{int(P.backend.xp.count_nonzero(outcome.sides))} sides are implicit equalities")
+        pins.append((walk.P, outcome))
+        P = walk.P.pinned(outcome.sides)
+        reduced, it = _reduced(task, P)[0], path.restricted(it, walk.P, P)
+        walk = Walk(task, reduced)
+
+
+def _tighten(walk: Walk, it: Iterate) -> tuple[Iterate, Status | Proof]:
     """Remove the primal perturbations. The dual ones stay, and keep the point from running away."""
-    backend, xp, control = run.backend, run.backend.xp, run.control
-    tightening, watch, mark = run.tightening(), Watch(control), run.it
-    while not (status := run.monitor.reason_to_stop()):
-        P, before, none = run.P, run.it, xp.zeros_like(run.it.s)
-        move = run.step("feasibility", Aim(none if tightening else before.theta_p, none, xp.zeros_like(before.v)))
-        if move.primal == 1 and _is_inside(run, before, watch):
-            return Status.SUCCESS
-        it = run.it
-        if tightening and move.primal == 1 and tightening.is_due(it):
-            theta = tightening.tightened(it.s, it.theta_p, P.side_unit)
-            run.it = it._replace(
-                s=it.s - (it.theta_p - theta), theta_p=theta, mu=tightening.targets(it.mu, theta, run.targets())
-            )
+    task, none = walk.task, walk.P.backend.xp.zeros_like(it.s)
+    tightening, watch, mark = task.tightening(walk.P), task.watch(), it
+    while not (status := task.monitor.reason_to_stop()):
+        before = it
+        it, move = walk.step(it, Aim(none if tightening else it.theta_p, none, 0.0, _leash(walk.P, it)))
+        full = move.primal == 1
+        if full and _is_inside(walk, before, it, watch):
+            return it, Status.SUCCESS
+        if full and tightening and tightening.is_due(it):
+            it = _tightened(walk, tightening, it)
 
-        # Slacks that keep shrinking belong to implicit equalities, and a tau that does so to an empty set.
-        relaxed = largest(backend, it.theta_p / P.side_unit)
-        outside = relaxed + largest(backend, xp.abs(P.residual(it.v)) / P.unit[P.n :, :])
-        stalled = watch.stalled(it.tau * outside, move.primal == 1 and not tightening)
-        small = 0 < largest(backend, it.theta_p) < control.perturbation_small
-        if not (stalled or small or max(largest(backend, mark.s / it.s), mark.tau / it.tau) >= TREND):
-            continue
-        proof = _explanation(run, mark, it, stalled, guess=small or watch.hopeless or relaxed < 1e-13)
-        if proof is not None and proof.fatal:
-            run.refutation = proof.vector
-            return Status.INFEASIBLE
-        if proof is not None:
-            run.pin(proof)
-            watch = Watch(control)
-        elif watch.hopeless or watch.spent:
-            return Status.STEP_TOO_SMALL
-        mark = run.it
-    return status
+        stalled = watch.stalled(_distance_outside(walk.P, it), full and not tightening)
+        if stalled or _shows_a_trend(walk, mark, it):
+            if proof := _explanation(walk, mark, it, stalled):
+                return it, proof
+            if watch.gives_up():
+                return it, Status.STEP_TOO_SMALL
+            mark = it
+    return it, status
 
 
-def _is_inside(run: Run, before: Iterate, watch: Watch) -> bool:
+def _leash(P: Polyhedron, it: Iterate) -> Array:
+    """A least stiffness for each variable. Those with far bounds or none would otherwise swamp the equations."""
+    stiffness = (largest(P.backend, it.mu) or 1.0) / (TREND * (P.unit + abs(it.v))) ** 2
+    return P.backend.xp.concat([stiffness[: P.n, :], 0 * stiffness[P.n :, :]])
+
+
+def _reduced(task: Task, P: Polyhedron) -> tuple[Polyhedron, Array]:
+    """The polyhedron without the equality rows that the others imply, and a mask on v of those."""
+    dependent = _dependent_rows(P, task.monitor.ledger)
+    if not P.backend.xp.any(dependent):
+        return P, dependent
+    dependent = dependent & task.control.remove_dependencies
+    return P.with_bounds(dependent, -math.inf, math.inf), dependent
+
+
+def _dependent_rows(P: Polyhedron, ledger: Ledger) -> Array:
+    backend, n = P.backend, P.n
+    rows, columns = Subset(backend, ~P.movable[n:, :]), Subset(backend, P.movable[:n, :])
+    independent = independent_rows(P.A.take(rows.indices, columns.indices), P.accuracy.entries / 4, ledger)
+    return backend.xp.concat([backend.full((n, 1), False), rows.place(~independent)])
+
+
+def _is_inside(walk: Walk, before: Iterate, it: Iterate, watch: Watch) -> bool:
     """A flat set seems to have room within the residual, so that must be as small as it will get."""
-    backend, it = run.backend, run.it
-    settled = not largest(backend, it.theta_p) and largest(backend, 1 - it.s / before.s) < 0.5
-    return settled and run.primal_error() <= (1 if watch.idle or run.control.stop_p is not None else 1e-3)
+    backend = walk.P.backend
+    settled = not largest(backend, it.theta_p) and largest(backend, 1 - it.s / before.s) < _SETTLED
+    return settled and walk.primal_error(it) <= (1 if watch.idle or walk.task.control.stop_p is not None else _SPARE)
 
 
-def _explanation(run: Run, mark: Iterate, it: Iterate, stalled: bool, guess: bool) -> Proof | None:
-    """Why the iterates went from `mark` to `it`. `guess` settles for the look of things if nothing is proved."""
-    P, ledger, tolerance = run.P, run.monitor.ledger, run.tolerance / 1e3
+def _tightened(walk: Walk, tightening: Tightening, it: Iterate) -> Iterate:
+    theta = tightening.tightened(it.s, it.theta_p, walk.P.side_unit)
+    mu = tightening.targets(it.mu, theta, path.first_target(walk.task.control))
+    return it._replace(s=it.s - (it.theta_p - theta), theta_p=theta, mu=mu)
+
+
+def _distance_outside(P: Polyhedron, it: Iterate) -> float:
+    """A sum, so that progress on any side counts."""
+    xp = P.backend.xp
+    return max(it.tau, _VANISHED) * float(
+        xp.sum(it.theta_p / P.side_unit) + xp.sum(abs(P.residual(it.v)) / P.unit[P.n :, :])
+    )
+
+
+def _is_barely_relaxed(walk: Walk, it: Iterate) -> bool:
+    return 0 < largest(walk.P.backend, it.theta_p) < walk.task.control.perturbation_small
+
+
+def _shows_a_trend(walk: Walk, mark: Iterate, it: Iterate) -> bool:
+    """Slacks that keep shrinking belong to implicit equalities, and a tau that does so to an empty set."""
+    return max(largest(walk.P.backend, mark.s / it.s), mark.tau / it.tau) >= TREND or _is_barely_relaxed(walk, it)
+
+
+def _explanation(walk: Walk, mark: Iterate, it: Iterate, stalled: bool) -> Proof | None:
+    """Why the iterates went from `mark` to `it`."""
+    P, ledger = walk.P, walk.task.monitor.ledger
     shrinkage, recession = mark.s / it.s, mark.tau / it.tau
-    trend, y = largest(run.backend, shrinkage), it.y - mark.y / recession
-    if stalled and (refutation := evidence.contradiction(P, it.v, tolerance, ledger)) is not None:
+    trend, y = largest(P.backend, shrinkage), it.y - mark.y / recession
+    if stalled and (refutation := evidence.contradiction(P, it.v, ledger)) is not None:
         return Proof(shrinkage < 0, refutation, True)
-    if recession > 10 or stalled:
-        suspects = shrinkage * recession > max(math.sqrt(max(trend, recession)), 2)
-        if (refutation := evidence.emptiness(P, y, suspects, tolerance, ledger)) is not None:
+    if recession > _RECEDING or stalled:
+        suspects = evidence.followers(shrinkage * recession, max(trend, recession)) & _is_near(P, it)
+        if (refutation := evidence.emptiness(P, y, suspects, ledger)) is not None:
             return Proof(suspects, refutation, True)
-    suspects = shrinkage > max(math.sqrt(trend), 2)
-    proof = evidence.flatness(P, run.newton, it, y, suspects, tolerance, ledger)
-    if proof is None and guess and run.backend.xp.any(flat := _looks_flat(run, it, suspects)):
-        return Proof(flat, y, False)
+    suspects = evidence.followers(shrinkage, trend)
+    proof = evidence.flatness(P, walk.newton, it, y, suspects, ledger)
+    if proof is None and _is_barely_relaxed(walk, it) and P.backend.xp.any(flat := _looks_flat(walk, it, suspects)):
+        return Proof(flat, y, False, guessed=True)
     return proof
 
 
-def _looks_flat(run: Run, it: Iterate, suspects: Array) -> Array:
-    control = run.control
-    reach = 1e-6 * run.P.side_unit if control.implicit_tol is None else control.implicit_tol
-    nearly_restored = it.theta_p < reach + max(control.perturbation_small, 0.0)
-    return (it.s < reach + 10 * it.theta_p) & nearly_restored & ((it.s < 1e3 * it.theta_p) | suspects)
+def _is_near(P: Polyhedron, it: Iterate) -> Array:
+    """A far side has no part in a conflict, and its bound would magnify the noise in its weight."""
+    size = P.unit + P.sizes(it.v[: P.n, :])
+    return it.s < FAR * P.sides.pick(size, size)
+
+
+def _looks_flat(walk: Walk, it: Iterate, suspects: Array) -> Array:
+    """The sides that `perturbation_small` fixes without a proof, since only the relaxation gives them room."""
+    control = walk.task.control
+    reach = walk.P.side_unit / FAR if control.implicit_tol is None else control.implicit_tol
+    return (it.s < reach + _RELAXED * it.theta_p) & ((it.s < TREND * it.theta_p) | suspects)

@@ -1,23 +1,28 @@
 """Turning a trend of the iterates into a proof.
 
 When some slacks keep shrinking, the multipliers grow along a y whose forces M'y are balanced by those sides
-alone. If that holds exactly, the sides are implicit equalities, or the polyhedron is empty. When some slacks
-keep growing, the iterates follow a ray. In each case the trend is projected onto the equations that it must
-satisfy, and is believed only if what is left of them is rounding.
+alone. If that holds exactly, the sides are implicit equalities, or the polyhedron is empty. So the trend is
+projected onto the equations that it must satisfy, and is believed only if what is left of them is rounding.
 """
 
+import math
 from typing import NamedTuple
 
+from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.rank import null_component
+from galahad_xp.linalg.rank import exact_null_vector, null_component
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.wcp.newton import Newton
 from galahad_xp.wcp.path import Iterate
 from galahad_xp.wcp.polyhedron import Polyhedron
+from galahad_xp.wcp.tolerances import FAR, NOISE, TREND
 
-_ROUNDS = 25
-_ROUNDING = 1e-13
+_ROUNDS = 25  # of projecting, and dropping the suspects that the projection clears
+_SURVIVES = 0.01  # a suspect that keeps less of its weight in a projection is cleared
+_LEVERAGE = 1e3  # how far a proof may magnify the rounding of its terms
+_SPREAD = 1e-8  # the least weight, beside the largest, that a projection can respect
+_NOTHING = 1e-11  # a gap that is this share of the suspects' present slacks is none, even if it has no terms
 
 
 class Proof(NamedTuple):
@@ -26,116 +31,154 @@ class Proof(NamedTuple):
     sides: Array
     vector: Array
     fatal: bool
+    guessed: bool = False  # the caller asked not to wait for a proof
+
+
+def followers(factors: Array, trend: float) -> Array:
+    """The sides whose slacks changed by a factor that is nearer the trend than none, on a logarithmic scale."""
+    return factors > max(math.sqrt(trend), 2)
+
+
+class _Equations:
+    """B'u = 0, for the entries of u that are in play. The others are zero."""
+
+    def __init__(self, P: Polyhedron, M: Matrix, in_play: Array, binding: Array, unit: Array, ledger: Ledger) -> None:
+        self._rows, columns = Subset(P.backend, in_play), Subset(P.backend, binding)
+        self._B = M.take(self._rows.indices, columns.indices).scaled(columns=columns.pick(unit))
+        self._tolerance, self._ledger = P.accuracy.entries, ledger
+
+    def projected(self, u: Array) -> Array:
+        return self._rows.place(null_component(self._B, self._rows.pick(u), self._tolerance, self._ledger))
+
+    def exact(self, u: Array) -> Array | None:
+        """A projected u without its noise, if each equation then holds to the accuracy of its own terms."""
+        found = exact_null_vector(self._B, self._rows.pick(u), self._tolerance, self._ledger)
+        return None if found is None else self._rows.place(found)
+
+
+def _balance(P: Polyhedron, held: Array, ledger: Ledger, y: Array | None = None) -> _Equations:
+    """For the multipliers that put no force on the entries of v that are not held.
+
+    With `y`, each force is measured by its own terms, so that a projection spares the small entries of y.
+    """
+    unit = P.unit
+    if y is not None:
+        terms = P.force_terms(y) * unit
+        unit = unit / P.backend.clip(terms, _SPREAD * float(P.backend.xp.max(terms)) or 1.0, math.inf)
+    return _Equations(P, P.A, held[P.n :, :], ~held[: P.n, :], unit[: P.n, :], ledger)
+
+
+def standstill(P: Polyhedron, held: Array, ledger: Ledger) -> _Equations:
+    """For the directions in x that change no entry of v that is held."""
+    return _Equations(P, P.A.T, ~held[: P.n, :], held[P.n :, :], 1 / P.unit[P.n :, :], ledger)
 
 
 def _total(P: Polyhedron, values: Array) -> float:
     return float(P.backend.xp.sum(values))
 
 
-def _balanced(P: Polyhedron, y: Array, held: Array, ledger: Ledger) -> Array:
-    """The part of y that puts no force on the entries of v that are not held."""
-    rows, columns = Subset(P.backend, held[P.n :, :]), Subset(P.backend, ~held[: P.n, :])
-    B = P.A.take(rows.indices, columns.indices).scaled(columns=columns.pick(P.unit[: P.n, :]))
-    return rows.place(null_component(B, rows.pick(y), ledger))
+def _noise(P: Polyhedron) -> float:
+    """The share of its terms that a projection may leave."""
+    return NOISE if P.accuracy.entries <= 10 * NOISE else P.accuracy.entries
 
 
-def emptiness(P: Polyhedron, y: Array, suspects: Array, tolerance: float, ledger: Ledger) -> Array | None:
-    """Multipliers that prove the polyhedron empty, by Farkas's lemma."""
-    xp = P.backend.xp
-    boxed = xp.isfinite(P.lower) & xp.isfinite(P.upper)  # these can bear a force of either sign
-    held = boxed | xp.logical_or(*P.sides.split(suspects))
+def weights(P: Polyhedron, y: Array) -> Array:
+    """-M'y, with zero for the forces that cancel."""
+    w = -P.forces(y)
+    return P.backend.xp.where(abs(w) <= 2 * P.accuracy.entries * P.force_terms(y), 0.0, w)
+
+
+def emptiness(P: Polyhedron, y: Array, suspects: Array, ledger: Ledger) -> Array | None:
+    """Multipliers that prove the polyhedron empty, by Farkas's lemma.
+
+    The suspects alone make the shortest proof. Failing that, whatever has two bounds can bear a force of either sign.
+    """
+    (low, high), boxed = P.sides.split(suspects), P.upper - P.lower <= FAR * P.unit
+    found = _farkas(P, y, low | ~P.movable, high | ~P.movable, ledger)
+    if found is None and P.backend.xp.any(boxed & P.movable):
+        return _farkas(P, y, low | boxed, high | boxed, ledger)
+    return found
+
+
+def _farkas(P: Polyhedron, y: Array, below: Array, above: Array, ledger: Ledger) -> Array | None:
+    """From y, a proof that weighs only the marked lower and upper bounds."""
+    xp, held = P.backend.xp, below | above
     for _ in range(_ROUNDS):
-        bound = xp.where(-P.forces(y) > 0, P.lower, P.upper)
-        held = held & (xp.isfinite(bound) | boxed)
-        y = _balanced(P, y, held, ledger)
-        w, terms = -P.forces(y), P.force_terms(y)
-        bound = xp.where(w > 0, P.lower, P.upper)
-        borne = held & xp.isfinite(bound)
-        value, size = _total(P, xp.where(borne, w * bound, 0.0)), _total(P, xp.where(borne, terms * xp.abs(bound), 0.0))
-        leak, leak_size = _total(P, xp.where(borne, 0.0, xp.abs(w)) * P.unit), _total(P, terms * P.unit)
-        if not value > tolerance * size:
+        held = held & xp.where(P.forces(y) < 0, below, above)
+        balance = _balance(P, held, ledger)
+        y = balance.projected(y)
+        w = -P.forces(y)
+        borne = held & xp.where(w > 0, below, above)
+        bound = xp.where(borne, xp.where(w > 0, P.lower, P.upper), 0.0)
+        if not (value := _total(P, w * bound)) > P.doubt(y, bound):
             return None
-        if leak <= _ROUNDING * leak_size and leak <= 1e-3 * value:
-            return y
+        leak = _total(P, xp.where(borne, 0.0, abs(w)) * P.unit)
+        if leak <= _noise(P) * _total(P, P.force_terms(y) * P.unit) and leak <= value / TREND:
+            exact = _balance(P, borne, ledger).exact(y)
+            return exact if exact is not None and _refutes(P, exact) else None
         if xp.all(borne == held):
             return None
     return None
 
 
-def contradiction(P: Polyhedron, v: Array, tolerance: float, ledger: Ledger) -> Array | None:
-    """Multipliers that prove the equalities alone inconsistent. Any v that keeps the fixed entries will do."""
+def _refutes(P: Polyhedron, y: Array) -> bool:
+    xp, w = P.backend.xp, weights(P, y)
+    bound = xp.where(w != 0, xp.where(w > 0, P.lower, P.upper), 0.0)
+    return P.backend.all_finite(bound) and _total(P, w * bound) > P.doubt(y, bound)
+
+
+def contradiction(P: Polyhedron, v: Array, ledger: Ledger) -> Array | None:
+    """Multipliers that prove the equalities alone inconsistent. Any v will do."""
     xp, none = P.backend.xp, P.backend.full((P.sides.size, 1), False)
+    v = xp.where(P.movable, v, P.lower)
     moving = P.A.scaled(columns=xp.where(P.movable, P.unit, 0.0)[: P.n, :]).T.column_squares()
-    y = _balanced(P, -P.residual(v) / xp.where(moving > 0, moving, 1.0), ~P.movable, ledger)
-    return emptiness(P, y, none, tolerance, ledger)
+    y = -P.residual(v) / xp.where(moving > 0, moving, P.unit[P.n :, :] ** 2)
+    y = _balance(P, ~P.movable, ledger).projected(y)
+    return emptiness(P, y, none, ledger) if -_total(P, y * P.residual(v)) > P.doubt(y, v) else None
 
 
-def flatness(
-    P: Polyhedron, newton: Newton, it: Iterate, y: Array, suspects: Array, tolerance: float, ledger: Ledger
-) -> Proof | None:
+def flatness(P: Polyhedron, newton: Newton, it: Iterate, y: Array, suspects: Array, ledger: Ledger) -> Proof | None:
     """Multipliers that prove some suspects to be implicit equalities or, if fatal, the polyhedron empty."""
-    xp, widths = P.backend.xp, newton.widths()
-    expected = -P.sides.gather(P.forces(y))
+    xp, expected = P.backend.xp, -P.sides.gather(P.forces(y))
     suspects = suspects & (expected > 0)
     for _ in range(_ROUNDS):
         if not xp.any(suspects):
             return None
         face = P.pinned(suspects)
-        y = _balanced(P, y, ~face.movable, ledger)
-        forces = P.forces(y)
-        z = -P.sides.gather(forces)
-        if xp.any(suspects & (z < 0.01 * expected)):
-            suspects = suspects & (z >= 0.1 * expected)
+        balance, v = _balance(P, ~face.movable, ledger, y), xp.where(face.movable, it.v, face.lower)
+        y = balance.projected(y)
+        z = -P.sides.gather(P.forces(y))
+        if xp.any(suspects & (z < _SURVIVES * expected)):
+            suspects = suspects & (z >= math.sqrt(_SURVIVES) * expected)
             continue
         # For every feasible point, the suspects' slacks weighted by z add up to -gap, give or take the leak.
-        v, reach = xp.where(face.movable, it.v, face.lower), xp.where(face.movable, widths, 0.0)
-        gap, size = -_total(P, y * P.residual(v)), _total(P, xp.abs(y) * P.terms(v))
-        leak, leak_size = _total(P, xp.abs(forces) * reach), _total(P, P.force_terms(y) * reach)
+        reach = xp.where(face.movable, newton.widths(), 0.0)
+        gap, leak = -_total(P, y * P.residual(v)), _total(P, abs(P.forces(y)) * reach)
         typical = _total(P, xp.where(suspects, z * it.s, 0.0)) / int(xp.count_nonzero(suspects))
-        floor = 1e-11 * typical
-        if gap > tolerance * size + floor:
-            refutation = emptiness(P, y, suspects, tolerance, ledger)
+        doubt = P.doubt(y, v) + _NOTHING * typical
+        if gap > doubt:
+            refutation = emptiness(P, y, suspects, ledger)
             return None if refutation is None else Proof(suspects, refutation, True)
-        exact = leak <= _ROUNDING * leak_size + floor and gap >= -_ROUNDING * size - floor
-        # Dependent rows can inflate y until its rounding would excuse anything. So the proof must hold
-        # a slack far below its present value, or below the tolerance.
-        if leak + abs(gap) > 1e-3 * typical:
-            suspects = suspects & (leak + abs(gap) <= 1e-9 * z * (P.side_unit + xp.abs(P.sides.bound)))
-        return Proof(suspects, y, False) if exact and xp.any(suspects) else None
-    return None
-
-
-def recession(P: Polyhedron, g: Array, dv: Array, suspects: Array, ledger: Ledger) -> Proof | None:
-    """A ray along which some suspects' slacks grow and g'x stays level or, if fatal, falls."""
-    backend, xp, n, unit = P.backend, P.backend.xp, P.n, P.unit
-    expected, dx = P.sides.gather(dv), dv[:n, :]
-    suspects = suspects & (expected > 0)
-    for _ in range(_ROUNDS):
-        held = ~P.movable | (P.sides.total(xp.astype(~suspects, xp.float64)) > 0)
-        rows, columns = Subset(backend, held[n:, :]), Subset(backend, ~held[:n, :])
-        B = P.A.take(rows.indices, columns.indices).scaled(rows=rows.pick(1 / unit[n:, :]))
-        dx = columns.place(null_component(B.T, columns.pick(dx), ledger))
-        ray = xp.concat([dx, P.A @ dx])
-        rates = P.sides.gather(ray)
-        if xp.any(suspects & (rates < 0.01 * expected)):
-            suspects = suspects & (rates >= 0.01 * expected)
-            continue
-        if _total(P, xp.where(held, xp.abs(ray), 0.0) / unit) > 100 * _ROUNDING * _total(P, xp.abs(ray) / unit):
+        if gap < -doubt or leak > _noise(P) * _total(P, P.force_terms(y) * reach) + _NOTHING * typical:
             return None
-        slope, slope_size = _total(P, g * ray), _total(P, xp.abs(g * ray))
-        level = abs(slope) <= 1e-9 * slope_size or slope_size <= 1e-6 * _total(P, xp.abs(g * dv))
-        if not level and slope < 0:
-            return Proof(suspects, ray, True)
-        return Proof(suspects, ray, False) if level and xp.any(suspects) else None
+        if not xp.any(loose := suspects & (z * _resolution(P, it, v) < leak + abs(gap) + P.rounding(y, v))):
+            return _pin(P, balance.exact(y), suspects)
+        suspects = suspects & ~loose
     return None
 
 
-def downhill_line(P: Polyhedron, g: Array, ledger: Ledger) -> Array | None:
-    """A direction that changes no slack, and along which g'x falls."""
-    xp = P.backend.xp
-    if not xp.any(P.free & (g != 0)):
+def _resolution(P: Polyhedron, it: Iterate, v: Array) -> Array:
+    """Dependent rows can inflate y until its rounding would excuse anything. So a proof must hold each slack
+    below this: far below its present value, or within some roundings of its terms."""
+    terms = P.sizes(v[: P.n, :]) + P.unit
+    rounding = P.accuracy.entries * terms + P.accuracy.rounding * P.offset
+    return P.backend.xp.maximum(it.s / TREND, _LEVERAGE * P.sides.pick(rounding, rounding))
+
+
+def _pin(P: Polyhedron, y: Array | None, suspects: Array) -> Proof | None:
+    """The proof for the suspects that keep their weight, if none of them has the wrong sign."""
+    if y is None:
         return None
-    squares = P.A.scaled(rows=xp.where(P.free, 0.0, 1 / P.unit)[P.n :, :]).column_squares()
-    dx = -g[: P.n, :] * xp.where(squares > 0, 1 / squares, P.unit[: P.n, :] ** 2)
-    proof = recession(P, g, xp.concat([dx, P.A @ dx]) * xp.astype(P.free, xp.float64), P.side_unit < 0, ledger)
-    return proof and proof.vector
+    xp, z = P.backend.xp, P.sides.gather(weights(P, y))
+    holds = xp.any(suspects & (z > 0)) and not xp.any(suspects & (z < 0))
+    return Proof(suspects & (z > 0), y, False) if holds else None

@@ -8,25 +8,28 @@ from galahad_xp.linalg.saddle import AugmentedForm, ColumnForm, Saddle, SchurFor
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.polyhedron import Polyhedron
+from galahad_xp.wcp.tolerances import FAR
 
 _SPAN = 1e4  # the ratio of widths that one factorization resolves with digits to spare
 _LAYERS = 4
 
 
 class Newton:
-    """Solves diag(D) dv - M'dy = h, M dv = -r in the entries of v that can move.
+    """Solves diag(D) dv - M'dy = h, M dv = -r in the entries of v that can move. The free ones marked `still` do not.
 
     Where wide variables cancel in some rows, a factorization cannot see what those rows ask of the narrow ones.
     A finer layer then takes what is left of r: the same equations, with the wide variables narrowed.
     """
 
-    def __init__(self, P: Polyhedron, control: Control, ledger: Ledger, depth: int = 1) -> None:
+    def __init__(self, P: Polyhedron, still: Array, control: Control, ledger: Ledger, depth: int = 1) -> None:
         self._P, self._control, self._ledger, self._depth, n = P, control, ledger, depth, P.n
+        self._still, self._moves = still, P.movable & ~still
         # An equality among fixed variables asks nothing of a step, and its rounding would swamp the other rows.
-        live = P.terms(P.backend.xp.astype(P.movable, P.backend.xp.float64)) > 0
-        self._columns, self._rows = Subset(P.backend, P.movable[:n, :]), Subset(P.backend, live & ~P.free[n:, :])
+        live = P.terms(P.backend.xp.astype(self._moves, P.backend.xp.float64)) > 0
+        self._columns, self._rows = Subset(P.backend, self._moves[:n, :]), Subset(P.backend, live & ~P.free[n:, :])
         A = P.A if self._rows.size == P.A.shape[0] else P.A.take(rows=self._rows.indices)
         A = A if self._columns.size == n else A.take(columns=self._columns.indices)
+        self._A, self._balanced = A, False
         self._saddle = self._form(A) if min(A.shape) else None
         self._finer: Newton | None = None
 
@@ -43,19 +46,39 @@ class Newton:
             return ColumnForm(None, A, None, libraries, ledger)
         return diagonal_saddle(A, libraries, ledger)
 
-    def add_layer(self) -> bool:
-        """Use one more layer from the next factorization on, if there is room for one."""
+    def take_more_care(self, balance_only: bool = False) -> bool:
+        """From the next factorization on, balance the whole system or else use one more layer, if that is left."""
+        if self._saddle is not None and not self._balanced and self._depth == 1 and self._has_wide_variables():
+            libraries = (self._control.symmetric_linear_solver,) * 2
+            self._balanced = True
+            if self._control.factor != 1:
+                self._saddle = AugmentedForm(None, self._A, None, libraries, self._ledger)
+                return True
+        if balance_only:
+            return False
         if self._finer is not None:
-            return self._finer.add_layer()
+            return self._finer.take_more_care()
         if self._saddle is not None and self._depth < _LAYERS:
-            self._finer = Newton(self._P, self._control, self._ledger, self._depth + 1)
+            self._finer = Newton(self._P, self._still, self._control, self._ledger, self._depth + 1)
         return self._finer is not None
+
+    def _has_wide_variables(self) -> bool:
+        """Whether some variable's own bounds are so far that the rows' slacks vanish beside them."""
+        P, xp, n = self._P, self._P.backend.xp, self._P.n
+        by_rows = P.A.squared().T @ self._D[n:, :]
+        return bool(
+            xp.any(
+                self._moves[:n, :] & (P.upper - P.lower > FAR * P.unit)[:n, :] & (self._D[:n, :] * _SPAN**2 < by_rows)
+            )
+        )
 
     def factorize(self, D: Array) -> None:
         P, xp = self._P, self._P.backend.xp
         self._D, self._inverse = D, xp.where(P.movable, quotient(P.backend, 1.0, D), 0.0)
         if self._saddle is not None:
-            self._saddle.factorize(self._columns.pick(D[: P.n, :]), self._rows.pick(self._inverse[P.n :, :]))
+            self._saddle.factorize(
+                self._columns.pick(D[: P.n, :]), self._rows.pick(self._inverse[P.n :, :]), balanced=self._balanced
+            )
         if self._finer is not None:
             widest = xp.max(xp.where(P.free, 0.0, self.widths() / P.unit))
             self._finer.factorize(xp.maximum(D, (_SPAN / (widest * P.unit)) ** 2))
@@ -89,4 +112,6 @@ class Newton:
         own = xp.sqrt(self._inverse)
         if self._saddle is None:
             return xp.where(P.free, P.unit, own)
-        return xp.concat([self._columns.place(self._saddle.scale[:size, :]), own[P.n :, :]])
+        return xp.where(
+            self._still, P.unit, xp.concat([self._columns.place(self._saddle.scale[:size, :]), own[P.n :, :]])
+        )

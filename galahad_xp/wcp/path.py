@@ -10,12 +10,17 @@ Cartis and Gould (2006), Finding a point in the relative interior of a polyhedro
 from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Backend
-from galahad_xp.core.types import Array
+from galahad_xp.core.types import EPS, Array
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.newton import Newton
-from galahad_xp.wcp.polyhedron import Polyhedron
+from galahad_xp.wcp.polyhedron import Polyhedron, largest
 
-_TO_BOUNDARY = 0.9
+_TO_BOUNDARY = 0.9  # the share of a slack or a dual variable that one step may take
+_ROUNDING = 1e-14  # a residual within this share of its terms is not worth a step
+_RESOLVED = 1e-12  # a factorization has done its part if it leaves this share of the iterate's terms,
+_SOLVED = 1e-8  # or this share of the step's,
+_INACCURATE = 1e-4  # a relative residual of the Newton equations that calls for another form of them
+_LEFT = 0.01  # or this share of what was to be removed
 
 
 class Iterate(NamedTuple):
@@ -35,7 +40,8 @@ class Aim(NamedTuple):
 
     theta_p: Array
     theta_d: Array
-    dual: Array
+    dual: Array | float
+    stiffness: Array
 
 
 class Move(NamedTuple):
@@ -45,6 +51,10 @@ class Move(NamedTuple):
     dual: float
     backtracks: int
     error: float  # of the linear solve
+
+
+def first_target(control: Control) -> float:
+    return control.mu_target if control.mu_target > 0 else 1.0
 
 
 def start(P: Polyhedron, newton: Newton, x0: Array, control: Control, relax: bool) -> Iterate:
@@ -71,8 +81,8 @@ def start(P: Polyhedron, newton: Newton, x0: Array, control: Control, relax: boo
         theta = theta + control.perturb_start
     elif relax and sides.size:
         theta = shortfall if kind == 1 else least * xp.max(shortfall / least)
-    s = xp.maximum(sides.gather(v) - sides.bound + theta, 1e-16 * xp.abs(sides.bound))
-    target = control.mu_target if control.mu_target > 0 else 1.0
+    s = xp.maximum(sides.gather(v) - sides.bound + theta, EPS * xp.abs(sides.bound))
+    target = first_target(control)
     mu = xp.full_like(s, target)
     balance = control.balance_initial_complementarity
     z = mu / s if balance or (balance is None and not control.dufeas) else xp.full_like(s, control.dufeas or 1.0)
@@ -83,7 +93,9 @@ def restricted(it: Iterate, old: Polyhedron, new: Polyhedron) -> Iterate:
     """The iterate on a face of the polyhedron."""
     v = old.backend.xp.where(new.movable, it.v, new.lower)
     by_side = ("s", "z", "theta_p", "theta_d", "mu")
-    return it._replace(v=v, **{name: new.sides.pick(*old.sides.split(getattr(it, name))) for name in by_side})
+    return it._replace(
+        v=v, y=0 * it.y, **{name: new.sides.pick(*old.sides.split(getattr(it, name))) for name in by_side}
+    )
 
 
 class Direction(NamedTuple):
@@ -99,9 +111,9 @@ def newton_step(
     """A damped Newton step towards the targets and the aim."""
     backend, xp, sides, (v, y, s, z) = P.backend, P.backend.xp, P.sides, it[:4]
     ratio, r = z / s, P.residual(v)
-    if not largest(backend, xp.abs(r) - 1e-14 * P.rounding_scale(v)) > 0:
+    if not largest(backend, xp.abs(r) - _ROUNDING * P.rounding_scale(v)) > 0:
         r = xp.zeros_like(r)  # chasing the rounding of wide variables would shake the narrow ones
-    newton.factorize(sides.total(ratio))
+    newton.factorize(xp.maximum(sides.total(ratio), aim.stiffness))
 
     def direction(products: Array, theta_p: Array | float, h: Array | float, r: Array) -> tuple[Direction, float]:
         dv, dy, error = newton.solve(h + sides.spread(products / s + ratio * theta_p), r)
@@ -109,7 +121,8 @@ def newton_step(
         return Direction(dv, dy, ds, products / s - ratio * ds), error
 
     step, error = direction(it.mu - s * z, aim.theta_p, sides.spread(aim.theta_d) - aim.dual, r)
-    if _falls_short(P, it, step.v, r) and newton.add_layer():
+    short = _falls_short(P, it, step.v, r)
+    if (short or error > _INACCURATE) and newton.take_more_care(balance_only=not short):
         return newton_step(P, newton, it, aim, homogeneous=homogeneous, corrector=corrector)
     tau = kappa = 0.0
     if homogeneous:
@@ -140,9 +153,9 @@ def _falls_short(P: Polyhedron, it: Iterate, dv: Array, r: Array) -> bool:
     """Whether a step leaves much of the residual r, and more than rounding explains."""
     backend, xp, unit = P.backend, P.backend.xp, P.unit[P.n :, :]
     left = xp.abs(r + P.residual(dv))
-    left = xp.where(left > 1e-12 * P.rounding_scale(it.v) + 1e-8 * P.terms(dv), left, 0.0)
+    left = xp.where(left > _RESOLVED * P.rounding_scale(it.v) + _SOLVED * P.terms(dv), left, 0.0)
     relaxed = largest(backend, it.theta_p / P.side_unit)
-    return largest(backend, left / unit) > 0.01 * max(relaxed, largest(backend, xp.abs(r) / unit))
+    return largest(backend, left / unit) > _LEFT * max(relaxed, largest(backend, xp.abs(r) / unit))
 
 
 def _with_scale(P: Polyhedron, it: Iterate, step: Direction, other: Direction) -> tuple[Direction, float, float]:
@@ -163,8 +176,3 @@ def _reach(backend: Backend, values: Array, change: Array, also: float = 0.0) ->
     """The longest step, up to 1, that leaves each value a share of itself. `also` is one more rate of fall."""
     fastest = max(largest(backend, -change / values), also)
     return 1.0 if fastest <= _TO_BOUNDARY else _TO_BOUNDARY / fastest
-
-
-def largest(backend: Backend, values: Array) -> float:
-    """The largest of some values, or zero if there are none."""
-    return float(backend.xp.max(values)) if values.shape[0] else 0.0

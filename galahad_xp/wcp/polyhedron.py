@@ -1,55 +1,58 @@
-"""A polyhedron in the variables v = (x, c)."""
+"""A polyhedron in the variables v = (x, c), as the iteration sees it."""
 
 import math
-from functools import cached_property
+from typing import NamedTuple
 
-from galahad_xp.backends.protocol import Matrix
+from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.scaling import equilibration
 from galahad_xp.linalg.sides import Sides
+from galahad_xp.wcp.problem import ORDINARY, Accuracy
+
+_VANISHED = 1e-4  # an entry of v counts for at least this share of its unit in the rounding of a row
+_ROUNDINGS = 6  # between what the judge asks of an empty set and what it allows a flat one
+
+
+class Scales(NamedTuple):
+    """What all the faces of a polyhedron share."""
+
+    magnitudes: Matrix  # |A|
+    unit: Array  # a typical size for each entry of v. It only sets the start and the floors of tolerances.
+    offset: Array  # the terms that were taken off the bounds, whose rounding they still bear
+    accuracy: Accuracy
 
 
 class Polyhedron:
-    """{v : M v = 0, lower <= v <= upper} with M = [A, -I].
+    """{v : M v = 0, lower <= v <= upper} with M = [A, -I]."""
 
-    `unit` is a typical size for each entry of v. It only sets the start and the floors of tolerances.
-    """
-
-    def __init__(self, A: Matrix, lower: Array, upper: Array, unit: Array | None = None) -> None:
-        self.A, self.lower, self.upper = A, lower, upper
+    def __init__(self, A: Matrix, lower: Array, upper: Array, scales: Scales) -> None:
+        self.A, self.lower, self.upper, self._scales = A, lower, upper, scales
+        self.magnitudes, self.unit, self.offset, self.accuracy = scales
         self.backend, self.n = A.backend, A.shape[1]
         self.sides, self.movable = Sides(A.backend, lower, upper), lower < upper
         self.free = A.backend.xp.isinf(lower) & A.backend.xp.isinf(upper)
-        self.unit = self._units() if unit is None else unit
         self.side_unit = self.sides.pick(self.unit, self.unit)
-
-    def _units(self) -> Array:
-        xp = self.backend.xp
-        below, above = (xp.where(xp.isinf(bound), 0.0, xp.abs(bound)) for bound in (self.lower, self.upper))
-        rows, columns = equilibration(self.A, passes=8, sizes=xp.maximum(below, above))
-        unit = xp.concat([columns, 1 / rows])
-        sizes = xp.concat([xp.abs(self.lower) / unit, xp.abs(self.upper) / unit])
-        sizes = xp.sort(sizes[(sizes > 0) & (sizes < math.inf)], stable=False)
-        # Most bounds may be stand-ins for infinity, and the least may be a stray.
-        return unit * xp.sqrt(sizes[sizes.shape[0] // 2]) * xp.sqrt(sizes[0]) if sizes.shape[0] else unit
-
-    @cached_property
-    def magnitudes(self) -> Matrix:
-        return abs(self.A)
-
-    def with_bounds(self, lower: Array, upper: Array) -> "Polyhedron":
-        other = Polyhedron(self.A, lower, upper, self.unit)
-        other.magnitudes = self.magnitudes
-        return other
 
     def pinned(self, flat: Array) -> "Polyhedron":
         """The face on which the marked sides hold as equalities."""
         xp, (low, high) = self.backend.xp, self.sides.split(flat)
         upper = xp.where(low, self.lower, self.upper)
-        return self.with_bounds(xp.where(high, upper, self.lower), upper)
+        return Polyhedron(self.A, xp.where(high, upper, self.lower), upper, self._scales)
 
-    def clipped(self, v: Array) -> Array:
-        return self.backend.xp.minimum(self.backend.xp.maximum(v, self.lower), self.upper)
+    def with_bounds(self, mask: Array, lower: Array | float, upper: Array | float) -> "Polyhedron":
+        """The same, with other bounds on the marked entries of v."""
+        xp = self.backend.xp
+        return Polyhedron(self.A, xp.where(mask, lower, self.lower), xp.where(mask, upper, self.upper), self._scales)
+
+    def values(self, x: Array) -> Array:
+        """The v with this x."""
+        return self.backend.xp.concat([x, self.A @ x])
+
+    def sizes(self, x: Array) -> Array:
+        """The size of the terms that make each of its entries."""
+        return self.backend.xp.concat([abs(x), self.magnitudes @ abs(x)])
+
+    def slacks(self, v: Array) -> Array:
+        return self.sides.gather(v) - self.sides.bound
 
     def residual(self, v: Array) -> Array:
         """M v. A row without bounds has none."""
@@ -61,7 +64,19 @@ class Polyhedron:
 
     def rounding_scale(self, v: Array) -> Array:
         """The same, with a floor for the rows whose entries of v all vanish."""
-        return self.terms(abs(v) + 1e-4 * self.unit)
+        return self.terms(abs(v) + _VANISHED * self.unit)
+
+    def rounding(self, y: Array, v: Array) -> float:
+        """The rounding of the data in y'M v. Independent errors add up as the sides of a box do to its diagonal."""
+        errors = y * (self.terms(v) / 2 + (self.offset + _VANISHED * self.unit)[self.n :, :])
+        return self.accuracy.rounding * math.sqrt(float(self.backend.xp.sum(errors * errors)))
+
+    def doubt(self, y: Array, v: Array) -> float:
+        """How far the data leave y'M v in doubt. A gap within this is none."""
+        xp, terms = self.backend.xp, self.terms(v) / 2 + self.offset[self.n :, :]
+        ordinary = self.magnitudes @ xp.full_like(v[: self.n, :], ORDINARY)
+        total = float(xp.sum(abs(y) * xp.minimum(terms, ordinary)))
+        return _ROUNDINGS * self.rounding(y, v) + self.accuracy.entries * total
 
     def forces(self, y: Array) -> Array:
         """M'y."""
@@ -70,3 +85,8 @@ class Polyhedron:
     def force_terms(self, y: Array) -> Array:
         """|M'| |y|."""
         return self.backend.xp.concat([self.magnitudes.T @ abs(y), abs(y)])
+
+
+def largest(backend: Backend, values: Array) -> float:
+    """The largest of some values, or zero if there are none."""
+    return float(backend.xp.max(values)) if values.shape[0] else 0.0

@@ -1,14 +1,19 @@
-"""What WCP returns, and how it is read off the final iterate."""
+"""What WCP returns, and how it is read off a claim."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from galahad_xp.core.result import BaseResult
+from galahad_xp.core.status import Status
+from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.inputs.caller import Caller
-from galahad_xp.wcp.path import largest
-from galahad_xp.wcp.polyhedron import Polyhedron
-from galahad_xp.wcp.run import Run
+from galahad_xp.wcp.control import Control
+from galahad_xp.wcp.problem import Accuracy, Claim, Problem
+from galahad_xp.wcp.shape import Hull
+
+_FEASOL = 6e-6  # the specification's default for `implicit_tol`
+_NAMED = 6  # the most bounds that a message names
 
 
 class Certificate(NamedTuple):
@@ -65,106 +70,105 @@ class Result(BaseResult):
     """The number of bounds on x whose dual variable is always zero."""
     y_implicit: int
     """The same for the constraints."""
+    x_constant: Array | None = None
+    """True for each variable that has the same value all over the set, on a bound or not. None without success."""
+    axes: Array | None = None
+    """With `axes=True`, for a bounded set of dimension d: n by d, with orthogonal columns, the longest first. The
+    points ``x + axes @ u`` with |u| <= 1 are the Dikin ellipsoid, which lies in the set."""
 
 
-def with_right_signs(run: Run, y: Array, g: Array) -> Array:
-    """Multipliers for the last face, made to serve the whole polyhedron.
-
-    A side that was pinned may have either sign on the face. Its proof has the right one and changes nothing
-    else, so enough of it is added.
-    """
-    for P, proof in reversed(run.pins):
-        xp = P.backend.xp
-        z, help_ = P.sides.gather(g - P.forces(y)), -P.sides.gather(P.forces(proof.vector))
-        y = y + 2 * largest(P.backend, xp.where(proof.sides & (z < 0) & (help_ > 0), -z / help_, 0.0)) * proof.vector
-    return y
-
-
-def duals(whole: Polyhedron, run: Run, g: Array) -> tuple[Array, Array]:
-    """The dual variables of the lower and of the upper bounds on v."""
-    xp, face, it = whole.backend.xp, run.face, run.it
-    low, high = face.sides.split(xp.where(run.open, 0.0, it.z))
-    held = xp.where(face.movable & whole.movable, 0.0, g - whole.forces(with_right_signs(run, it.y, g)))
-    return (
-        low + xp.where((held > 0) & xp.isfinite(whole.lower), held, 0.0),
-        xp.where((held < 0) & xp.isfinite(whole.upper), held, 0.0) - high,
-    )
-
-
-def duals_fit(whole: Polyhedron, run: Run, g: Array, dual: tuple[Array, Array]) -> bool:
-    """Whether the dual equations hold on the whole polyhedron. Sides pinned without a proof can break them."""
-    xp, n, (lower, upper) = whole.backend.xp, whole.n, dual
-    w, size = lower + upper, lower - upper + run.mu / whole.unit
-    residual = (g - w - whole.forces(w[n:, :]))[:n, :]
-    terms = (abs(g) + size + whole.force_terms(size[n:, :]))[:n, :]
-    return bool(xp.all(xp.abs(residual) <= 1e-3 * terms + (run.control.stop_d or 0.0)))
-
-
-def farkas(whole: Polyhedron, run: Run) -> tuple[Array, Array]:
-    """The certificate (z, y), stacked like v, and the share of each entry in it."""
-    xp = whole.backend.xp
-    w = -whole.forces(with_right_signs(run, run.refutation, xp.zeros_like(whole.lower)))
-    bound = xp.where(w > 0, whole.lower, whole.upper)
-    noise = xp.abs(w) <= 1e-14 * whole.force_terms(w[whole.n :, :])
-    w = xp.where(xp.isinf(bound) | noise, 0.0, w)
-    w = w / xp.sum(xp.where(w != 0, w * bound, 0.0))
-    return w, xp.abs(w) * whole.unit
-
-
-def culprits(whole: Polyhedron, w: Array, weights: Array) -> str:
-    """The bounds that weigh most in a certificate."""
-    xp, n = whole.backend.xp, whole.n
-    count = int(xp.count_nonzero(weights > 1e-9 * xp.max(weights)))
-    order, names = xp.argsort(-weights[:, 0]), []
-    for place in range(min(count, 6)):
-        j = int(order[place])
-        side = "l" if float(w[j, 0]) > 0 else "u"
-        names.append(f"x_{side}[{j}]" if j < n else f"c_{side}[{j - n}]")
-    return ", ".join(names) + (f" and {count - 6} more" if count > 6 else "")
-
-
-def point_fields(
-    caller: Caller, whole: Polyhedron, run: Run, g: Array, dual: tuple[Array, Array], dependent: Array, solved: bool
+def conclude(
+    caller: Caller, problem: Problem, claim: Claim, control: Control, ledger: Ledger, axes: bool
 ) -> dict[str, Any]:
-    """The arrays and counts of a result."""
-    xp, n, face, it, control = whole.backend.xp, whole.n, run.face, run.it, run.control
-    x = whole.clipped(it.v)[:n, :]
-    v = xp.concat([x, whole.A @ x])
-    pinned = whole.movable & ~face.movable
-    low, high = pinned & (face.lower == whole.lower), pinned & (face.upper == whole.upper)
-    if control.implicit_tol is not None or control.feasol or solved:
-        # A slack that rounding has swallowed counts as none.
-        tolerance = (6e-6 if control.feasol else 0.0) if control.implicit_tol is None else control.implicit_tol
-        below, above = v - whole.lower, whole.upper - v
-        near = whole.movable & ~pinned & (xp.minimum(below, above) <= tolerance)
-        low, high = low | (near & (below <= above)), high | (near & (below > above))
-    if control.feasol:
-        x = xp.where(low, whole.lower, xp.where(high, whole.upper, v))[:n, :]
-
-    open_low, open_high = face.sides.split(run.open)
-    status = xp.where(whole.movable, 0, 3 + xp.astype(dependent, xp.int64))
-    for mask, code in ((open_low, -2), (open_high, 2), (low, -1), (high, 1)):
-        status = xp.where(mask, code, status)
-
-    lower_dual, upper_dual = dual
+    """The fields that are WCP's own."""
+    xp, n, solved = problem.backend.xp, problem.n, claim.status is Status.SUCCESS
+    x, marks = _marked(problem, claim, control)
+    flat, is_open = xp.abs(marks) == 1, xp.abs(marks) == 2
+    hull = Hull(problem, claim, ledger) if solved else None
+    constant = hull and hull.constant()
+    (lower, upper), certificate, ray = claim.duals, None, None
 
     def give(array: Array) -> Array:
         return caller.give(array[:, 0])
 
-    flat, open_ = xp.abs(status) == 1, xp.abs(status) == 2
+    if claim.status is Status.INFEASIBLE:
+        w = claim.refutation / xp.sum(_weighted_bounds(problem, claim.refutation))
+        certificate = Certificate(give(w[n:, :]), give(w[:n, :]))
+    elif claim.status is Status.UNBOUNDED:
+        ray = give(claim.refutation / xp.max(abs(claim.refutation)))
     return {
         "x": give(x),
-        "c": give(whole.A @ x),
-        "z_l": give(lower_dual[:n, :]),
-        "z_u": give(upper_dual[:n, :]),
-        "y_l": give(lower_dual[n:, :]),
-        "y_u": give(upper_dual[n:, :]),
-        "x_stat": give(status[:n, :]) if control.record_x_status else None,
-        "c_stat": give(status[n:, :]) if control.record_c_status else None,
-        "obj": float(xp.sum(g[:n, :] * x)),
-        "mu_final_target_max": run.mu,
+        "c": give(problem.A @ x),
+        "z_l": give(lower[:n, :]),
+        "z_u": give(upper[:n, :]),
+        "y_l": give(lower[n:, :]),
+        "y_u": give(upper[n:, :]),
+        "x_stat": give(marks[:n, :]) if control.record_x_status else None,
+        "c_stat": give(marks[n:, :]) if control.record_c_status else None,
+        "x_constant": give(constant) if hull else None,
+        "axes": caller.give(hull.axes(claim.x, constant)) if hull and axes and not claim.rays else None,
+        "certificate": certificate,
+        "ray": ray,
+        "has_centre": solved and not (claim.rays or control.just_feasible),
+        "feasible": solved and not xp.any(flat | is_open) and claim.mu > 0,
+        "obj": float(xp.sum(problem.g * x)),
+        "mu_final_target_max": claim.mu or 1.0,
         "x_implicit": int(xp.count_nonzero(flat[:n, :])),
         "c_implicit": int(xp.count_nonzero(flat[n:, :])),
-        "z_implicit": int(xp.count_nonzero(open_[:n, :])),
-        "y_implicit": int(xp.count_nonzero(open_[n:, :])),
+        "z_implicit": int(xp.count_nonzero(is_open[:n, :])),
+        "y_implicit": int(xp.count_nonzero(is_open[n:, :])),
     }
+
+
+def _marked(problem: Problem, claim: Claim, control: Control) -> tuple[Array, Array]:
+    """The point, and the status of each entry of v, with the sides that the caller's own tolerance calls flat."""
+    xp, x, (low, high), movable = problem.backend.xp, claim.x, claim.flat, problem.lower < problem.upper
+    if control.implicit_tol is not None or control.feasol:
+        v, tolerance = problem.values(x), _FEASOL if control.implicit_tol is None else control.implicit_tol
+        below, above = v - problem.lower, problem.upper - v
+        near = movable & ~(low | high) & (xp.minimum(below, above) <= tolerance)
+        low, high = low | (near & (below <= above)), high | (near & (below > above))
+        x = xp.where(low, problem.lower, xp.where(high, problem.upper, v))[: problem.n, :] if control.feasol else x
+    marks = xp.where(movable, 0, 3 + xp.astype(claim.dependent, xp.int64))
+    for mask, code in ((claim.open.lower, -2), (claim.open.upper, 2), (low, -1), (high, 1)):
+        marks = xp.where(mask, code, marks)
+    return x, marks
+
+
+def _weighted_bounds(problem: Problem, w: Array) -> Array:
+    xp = problem.backend.xp
+    return xp.where(w != 0, w * xp.where(w > 0, problem.lower, problem.upper), 0.0)
+
+
+def in_words(problem: Problem, claim: Claim, doubt: str, fields: dict[str, Any]) -> str:
+    """The result's message."""
+    if doubt:
+        return f"No verdict: within the rounding of the data, it could not be shown {doubt}."
+    if claim.status is Status.INFEASIBLE:
+        message = f"{claim.status.message} These conflict, the weightiest first: {_culprits(problem, claim)}."
+    elif claim.status is Status.UNBOUNDED:
+        message = "No dual variables fit g: g'x has no lower bound on the polyhedron. x is an interior point."
+    elif claim.status is Status.SUCCESS:
+        flat = fields["x_implicit"] + fields["c_implicit"]
+        message = "Found the centre." if fields["has_centre"] else "Found an interior point."
+        message += " The set is unbounded, and has no centre." if claim.rays else ""
+        message += "" if claim.mu else " Its bounded sides could not be balanced, so all dual variables are zero."
+        message += f" Implicit equalities hold {flat} of its sides." if flat else ""
+    else:
+        return claim.status.message
+    if claim.accuracy != Accuracy.sharp(problem.precision):
+        message += f" That holds for data that are rounded, by {2 * claim.accuracy.entries:.0e} of their size."
+    return message
+
+
+def _culprits(problem: Problem, claim: Claim) -> str:
+    """The bounds that weigh most in a certificate."""
+    xp, n, w = problem.backend.xp, problem.n, claim.refutation
+    weights = abs(w) * problem.terms(xp.ones_like(claim.x))
+    weights = xp.where(weights > 0, weights, abs(w))  # an empty row
+    count, order, names = int(xp.count_nonzero(w)), xp.argsort(-weights[:, 0]), []
+    for place in range(min(count, _NAMED)):
+        j = int(order[place])
+        side = "l" if float(w[j, 0]) > 0 else "u"
+        names.append(f"x_{side}[{j}]" if j < n else f"c_{side}[{j - n}]")
+    return ", ".join(names) + (f" and {count - _NAMED} more" if count > _NAMED else "")

@@ -6,22 +6,17 @@ from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import flattened, merged
 from galahad_xp.core.status import Status
-from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.inputs import checks
 from galahad_xp.inputs.caller import Caller, identify
 from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.inputs.wrappers import require_same_labels, unwrapped_bounds, unwrapped_constraint
-from galahad_xp.linalg.rank import independent_rows
-from galahad_xp.linalg.sides import Subset
 from galahad_xp.wcp import result
-from galahad_xp.wcp.centring import centre
+from galahad_xp.wcp.claims import without_search
 from galahad_xp.wcp.control import Control
-from galahad_xp.wcp.entering import enter
-from galahad_xp.wcp.evidence import contradiction
-from galahad_xp.wcp.polyhedron import Polyhedron
-from galahad_xp.wcp.result import Certificate, Result
-from galahad_xp.wcp.run import Run
+from galahad_xp.wcp.driver import search
+from galahad_xp.wcp.problem import Problem
+from galahad_xp.wcp.result import Result
 from galahad_xp.wcp.tightening import chosen_strategy
 
 _FROM_SBLS = {
@@ -42,6 +37,7 @@ def solve(
     *,
     g: ArrayLike = None,
     x0: ArrayLike = None,
+    axes: bool = False,
     callback: Callback | None = None,
     control: Control | None = None,
     backend: str | None = None,
@@ -67,6 +63,8 @@ def solve(
         The target of the dual equations, as the gradient of a linear objective.
     x0 : (n,) array_like, optional
         A starting point. It need not be feasible.
+    axes : bool
+        Also return the ellipsoid around the centre that a sampler needs. That takes dense n by n factorizations.
     callback : callable, optional
         Receives each row of the history, with the iterate as `x`. A true return value stops the solve.
     control : Control, optional
@@ -113,48 +111,28 @@ def solve(
     caller = identify(backend, {"A": A} if A is not None else bounds, bounds | {"g": g, "x0": x0})
     with monitor, caller.backend.quiet():
         with monitor.ledger.timing("preprocess"):
-            whole, crossed = _polyhedron(caller, A, bounds, (g, x0), control)
-            n, zeros = whole.n, caller.backend.xp.zeros_like(whole.lower)
-            start = zeros[:n, :] if x0 is None else checks.vector(caller.backend, x0, "x0", n)
-            target = zeros[:n, :] if g is None else checks.vector(caller.backend, g, "g", n)
-            target = caller.backend.xp.concat([target, zeros[n:, :]])
-        run = Run(whole, target, start, control, strategy, monitor, caller)
-        status, dependent = (Status.INCONSISTENT_BOUNDS, zeros > 0) if crossed else _search(run, caller.precision)
-        dual = result.duals(whole, run, target)
-        if not status and run.pins and not control.just_feasible and not result.duals_fit(whole, run, target, dual):
-            status = Status.ILL_CONDITIONED
-        fields = result.point_fields(caller, whole, run, target, dual, dependent, not status)
-        return _conclude(caller, whole, run, status, crossed, fields, monitor, control)
+            problem, start, crossed = _problem(caller, A, bounds, g, x0, control)
+        if crossed:
+            claim, doubt = without_search(problem, start, Status.INCONSISTENT_BOUNDS), ""
+        else:
+            claim, doubt = search(problem, start, control, strategy, monitor, caller.give)
+        fields = result.conclude(caller, problem, claim, control, monitor.ledger, axes)
+        message = (
+            f"The bounds are inconsistent: {crossed}." if crossed else result.in_words(problem, claim, doubt, fields)
+        )
+        return Result(**monitor.conclude(claim.status, message), **fields)
 
 
-def _search(run: Run, precision: float) -> tuple[Status, Array]:
-    """The two phases. Returns the status, and a mask on v of the equalities that were left out."""
-    whole, control, ledger = run.P, run.control, run.monitor.ledger
-    dependent = _dependent_rows(whole, precision, ledger)
-    if whole.backend.xp.any(dependent):
-        run.refutation = contradiction(whole, run.it.v, run.tolerance / 1e3, ledger)
-    dependent = dependent & control.remove_dependencies
-    if run.refutation is not None:
-        return Status.INFEASIBLE, dependent
-    run.drop_rows(dependent)
-    if status := enter(run):
-        return status, dependent
-    if run.pins and control.remove_dependencies:  # the implicit equalities make more rows dependent
-        run.drop_rows(_dependent_rows(run.P, precision, ledger))
-    status = Status.SUCCESS if control.just_feasible else centre(run)
-    return Status.ILL_CONDITIONED if not status and run.violates(whole) else status, dependent
-
-
-def _polyhedron(
-    caller: Caller, A: MatrixLike, bounds: dict[str, Any], others: tuple[Any, ...], control: Control
-) -> tuple[Polyhedron, str]:
-    """The checked polyhedron, and a description of its first crossed bounds, which it has as equal."""
+def _problem(
+    caller: Caller, A: MatrixLike, bounds: dict[str, Any], g: ArrayLike, x0: ArrayLike, control: Control
+) -> tuple[Problem, Array, str]:
+    """The checked problem and start, and a description of its first crossed bounds, which it has as equal."""
     backend, xp = caller.backend, caller.backend.xp
     backend.library(control.symmetric_linear_solver)
     if A is None:
         vectors = (
             checks.real_array(backend, value, "x_l, x_u, g or x0")
-            for value in (bounds["x_l"], bounds["x_u"], *others)
+            for value in (bounds["x_l"], bounds["x_u"], g, x0)
             if value is not None
         )
         A = backend.full((0, next((vector.shape[0] for vector in vectors if vector.ndim), 0)), 0.0)
@@ -165,62 +143,8 @@ def _polyhedron(
     x_l, x_u = checks.bounds(caller, bounds["x_l"], bounds["x_u"], "x", n, control)
     c_l, c_u = checks.bounds(caller, bounds["c_l"], bounds["c_u"], "c", m, control)
     crossed = checks.crossing(backend, x_l, x_u, "x") or checks.crossing(backend, c_l, c_u, "c")
+    g, x0 = (
+        xp.zeros_like(x_l) if v is None else checks.vector(backend, v, name, n) for name, v in (("g", g), ("x0", x0))
+    )
     lower = xp.concat([x_l, c_l])
-    return Polyhedron(matrix, lower, xp.maximum(lower, xp.concat([x_u, c_u]))), crossed
-
-
-def _dependent_rows(P: Polyhedron, precision: float, ledger: Ledger) -> Array:
-    """A mask on v of the equality rows that the other equalities and the fixed variables imply."""
-    backend, n = P.backend, P.n
-    rows, columns = Subset(backend, ~P.movable[n:, :]), Subset(backend, P.movable[:n, :])
-    independent = independent_rows(P.A.take(rows.indices, columns.indices), precision, ledger)
-    return backend.xp.concat([backend.full((n, 1), False), rows.place(~independent)])
-
-
-def _holds_a_line(P: Polyhedron, precision: float, ledger: Ledger) -> bool:
-    """Whether the free variables can move together without changing any bounded row."""
-    rows, columns = Subset(P.backend, ~P.free[P.n :, :]), Subset(P.backend, P.free[: P.n, :])
-    if not columns.size:
-        return False
-    return not P.backend.xp.all(independent_rows(P.A.take(rows.indices, columns.indices).T, precision, ledger))
-
-
-def _conclude(
-    caller: Caller,
-    whole: Polyhedron,
-    run: Run,
-    status: Status,
-    crossed: str,
-    fields: dict[str, Any],
-    monitor: Monitor,
-    control: Control,
-) -> Result:
-    n, certificate, ray, message = whole.n, None, None, status.message
-    flat, open_ = fields["x_implicit"] + fields["c_implicit"], fields["z_implicit"] + fields["y_implicit"]
-    centred = status is Status.SUCCESS and not control.just_feasible and not open_
-    has_centre = centred and not _holds_a_line(whole, caller.precision, monitor.ledger)
-    if crossed:
-        message = f"The bounds are inconsistent: {crossed}."
-    elif status is Status.INFEASIBLE:
-        w, weights = result.farkas(whole, run)
-        certificate = Certificate(caller.give(w[n:, 0]), caller.give(w[:n, 0]))
-        message += f" These conflict, the weightiest first: {result.culprits(whole, w, weights)}."
-    elif status is Status.UNBOUNDED:
-        direction = run.refutation[:n, 0]
-        ray = caller.give(direction / caller.backend.xp.max(abs(direction)))
-        message = "No dual variables fit g: g'x has no lower bound on the polyhedron. x is an interior point."
-    elif status is Status.SUCCESS:
-        message = "Found the centre." if has_centre else "Found an interior point."
-        if open_ and not run.has_ray:
-            message += " The set is unbounded, or too long for its centre to be found."
-        elif not (has_centre or control.just_feasible):
-            message += " The set is unbounded, and has no centre."
-        message += "" if run.balanced else " Its bounded sides could not be balanced, so all dual variables are zero."
-        message += f" Implicit equalities hold {flat} of its sides." if flat else ""
-    own: dict[str, Any] = {
-        "certificate": certificate,
-        "ray": ray,
-        "has_centre": has_centre,
-        "feasible": centred and not flat,
-    }
-    return Result(**monitor.conclude(status, message), **fields, **own)
+    return Problem(matrix, lower, xp.maximum(lower, xp.concat([x_u, c_u])), g, caller.precision), x0, crossed

@@ -8,7 +8,8 @@ from galahad_xp.core.errors import InputError
 from galahad_xp.core.options import changed, declared
 from galahad_xp.core.types import Array
 from galahad_xp.wcp.control import Control
-from galahad_xp.wcp.path import Iterate, largest
+from galahad_xp.wcp.path import Iterate
+from galahad_xp.wcp.polyhedron import largest
 
 _HEAVIEST = 1e3  # how far a target may grow
 
@@ -51,8 +52,9 @@ class Tightening:
         restored = xp.where(holds | (true > 1e3 * self._multiplier * theta), 0.0, self._multiplier * theta)
         return xp.where(true > 0, restored, reduced)
 
-    def targets(self, mu: Array, theta: Array, base: Array) -> Array:
+    def targets(self, mu: Array, theta: Array, base: Array | float) -> Array:
         """Heavier targets push harder on the bounds that are still relaxed."""
         xp = self._backend.xp
+        base = xp.ones_like(mu) * base
         heavier = xp.minimum(max(self._control.mu_increase_factor, 1.0) * mu, _HEAVIEST * base)
         return xp.where(theta > 0, heavier, mu) if largest(self._backend, theta) else base

@@ -2,25 +2,29 @@
 
 import math
 
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.status import Status
 from galahad_xp.wcp.control import Control
 
-TREND = 1e3  # a slack that has changed by this factor is worth a look
-_PATIENCE = 8  # steps without progress that count as a stall
+_GAIN = 0.9  # a measure that falls by less since its last gain stands still
+_PATIENCE = 8  # idle steps that count as a stall
+_FULL_STEP = 4  # the idle steps that a full step without gain counts for
+_STALLS = 5  # after so many, other coordinates are a better hope
 
 
 class Watch:
     """Follows a measure that should fall."""
 
-    def __init__(self, control: Control) -> None:
-        self._control = control
+    def __init__(self, control: Control, monitor: Monitor, may_give_way: bool) -> None:
+        self._control, self._monitor, self._may_give_way = control, monitor, may_give_way
         self._record = self._last = math.inf
         self._poor = self._idle = 0
 
     def stalled(self, measure: float, full_step: bool) -> bool:
-        """Whether it is time to look for the reason. A full step that gains nothing counts for more."""
+        """Whether it is time to look for the reason."""
         good = measure < self._control.required_infeas_reduction * self._record
         self._record, self._poor = (measure, 0) if good else (self._record, self._poor + 1)
-        gained, weight = measure < 0.9 * self._last, 4 if full_step else 1
+        gained, weight = measure < _GAIN * self._last, _FULL_STEP if full_step else 1
         self._last, self._idle = (measure, 0) if gained else (self._last, self._idle + weight)
         return self.spent or (self.idle and self._idle % _PATIENCE < weight)
 
@@ -29,10 +33,12 @@ class Watch:
         return self._idle >= _PATIENCE
 
     @property
-    def hopeless(self) -> bool:
-        return self._idle >= 5 * _PATIENCE
-
-    @property
     def spent(self) -> bool:
         """Whether the caller's own patience has run out."""
         return self._poor >= self._control.infeas_max
+
+    def gives_up(self) -> bool:
+        """Whether to end this attempt. Only the caller's patience ends the last, and it ends all the others too."""
+        if self.spent:
+            self._monitor.halted = self._monitor.halted or Status.STEP_TOO_SMALL
+        return self.spent or (self._may_give_way and self._idle >= _STALLS * _PATIENCE)

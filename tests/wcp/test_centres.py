@@ -87,7 +87,8 @@ def test_just_feasible_stops_inside(on):
     p = polytope()
     result = on.wcp(**p, just_feasible=True)
     assert_interior(result, **p)
-    assert result.iter < on.wcp(**p).iter and not result.has_centre
+    assert result.iter < on.wcp(**p).iter and result.feasible and not result.has_centre
+    assert p["A"].T @ (result.y_l + result.y_u) + result.z_l + result.z_u == pytest.approx(0, abs=1e-8)
 
 
 def test_the_callers_tolerances_are_met_as_given(on):

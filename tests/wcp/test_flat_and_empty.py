@@ -159,10 +159,16 @@ def test_a_thin_cone_gets_an_interior_point():
     assert not result.has_centre and "unbounded" in result.message
 
 
-def test_a_side_pinned_without_a_proof_cannot_pass_with_wrong_duals():
-    p = rough_polyhedron(1863)
-    result = gx.wcp.solve(**p, maxit=250)
-    if result.success:
-        assert_centred(result, **p)
-    else:
-        assert result.status in (-16, -17, -18)
+@pytest.mark.parametrize("seed", [819, 888, 1863, 2239])
+def test_tall_sets_that_are_flat_only_up_to_rounding(seed):
+    """Their proofs have weights that span many digits."""
+    p = rough_polyhedron(seed)
+    assert_centred(gx.wcp.solve(**p), **p)
+
+
+@pytest.mark.parametrize("seed", [1, 4, 135, 204])
+def test_a_thin_cone_does_not_take_the_point_far_out(seed):
+    p = rough_polyhedron(seed)
+    result = gx.wcp.solve(**p)
+    assert_interior(result, **p)
+    assert abs(result.x).max() < 1e6

@@ -1,0 +1,68 @@
+"""The coordinates in which the iteration sees the caller's polyhedron: an origin, and a unit for each entry of v."""
+
+import math
+
+from galahad_xp.backends.protocol import Matrix
+from galahad_xp.core.types import EPS, LEAST, Array
+from galahad_xp.linalg.scaling import equilibration
+from galahad_xp.wcp.polyhedron import Polyhedron, Scales, largest
+from galahad_xp.wcp.problem import ORDINARY, Accuracy, Problem
+from galahad_xp.wcp.tolerances import FAR
+
+_EXTREME = 1e100  # a row whose size is beyond this or its inverse is rescaled, so that its squares stay in range
+_NOISE = 16 * EPS  # a side that is within this share of a point's size passes through it
+
+
+class Frame:
+    """The polyhedron `P`, without dust and seen from `origin`. Its row i is `stretch[i]` times the caller's."""
+
+    def __init__(self, problem: Problem, origin: Array, own_units: bool, accuracy: Accuracy) -> None:
+        backend, xp, n = problem.backend, problem.backend.xp, problem.n
+        A = problem.swept
+        at, offset = xp.concat([origin, A @ origin]), problem.terms(origin)
+        lower, upper = problem.lower - at, problem.upper - at
+        self.origin, self.stretch = origin, _stretch(A, lower, upper)
+        if xp.any(self.stretch != 1):
+            A, factors = A.scaled(rows=self.stretch), xp.concat([xp.ones_like(origin), self.stretch])
+            lower, upper, offset = factors * lower, factors * upper, factors * offset
+        magnitudes, columns = abs(A), backend.full((n, 1), 1.0)
+        if not own_units:
+            columns = equilibration(A, 8, xp.concat([problem.sizes[:n, :], self.stretch * problem.sizes[n:, :]]))[1]
+        unit = xp.concat([columns, magnitudes @ columns])
+        unit = _for_far_rows(problem, unit * _near_size(problem, lower, upper, unit, offset), lower, upper)
+        self.P = Polyhedron(A, lower, upper, Scales(magnitudes, unit, offset, accuracy))
+
+
+def _stretch(A: Matrix, lower: Array, upper: Array) -> Array:
+    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
+    nearest = xp.minimum(abs(lower), abs(upper))[n:, :]
+    size = abs(A) @ backend.full((n, 1), 1.0) + xp.where(xp.isinf(nearest), 0.0, nearest)
+    extreme = (size > _EXTREME) | ((size > 0) & (size < 1 / _EXTREME))
+    return xp.where(extreme, 1 / backend.clip(size, LEAST, math.inf), 1.0)
+
+
+def _near_size(problem: Problem, lower: Array, upper: Array, unit: Array, offset: Array) -> float:
+    """How far the near sides are from the origin, in these units.
+
+    Stand-ins for infinity and tiny rows are far, and do not count even if they are most of the sides.
+    """
+    backend, xp = problem.backend, problem.backend.xp
+    beyond, noise = xp.concat([lower / unit, -upper / unit]), xp.concat([_NOISE * offset / unit] * 2)
+    real = xp.isfinite(beyond) & (abs(beyond) > noise)
+    beyond = beyond[real][:, None]
+    distances = abs(beyond[:, 0])
+    distances = xp.sort(distances[distances > _NOISE * min(largest(backend, abs(beyond)), ORDINARY)], stable=False)
+    if not distances.shape[0]:
+        return 1.0
+    least = float(distances[0])
+    near = distances[distances <= FAR * max(least, largest(backend, beyond))]
+    return math.sqrt(least) * math.sqrt(float(near[near.shape[0] // 2]))  # the least may be a stray
+
+
+def _for_far_rows(problem: Problem, unit: Array, lower: Array, upper: Array) -> Array:
+    """A tiny or empty row takes its unit from its bound."""
+    xp, n = problem.backend.xp, problem.n
+    below, above = (xp.where(xp.isinf(bound), 0.0, abs(bound))[n:, :] for bound in (lower, upper))
+    nearest, empty = xp.minimum(abs(lower), abs(upper))[n:, :], xp.maximum(below, above)
+    rows = xp.maximum(unit[n:, :], xp.where(xp.isinf(nearest), 0.0, nearest) / FAR**3)
+    return xp.concat([unit[:n, :], xp.where(unit[n:, :] > 0, rows, xp.where(empty > 0, empty, 1.0))])

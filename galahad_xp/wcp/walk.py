@@ -1,0 +1,101 @@
+"""Newton steps on one polyhedron, with their log and their errors. Both phases walk this way."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.types import Array
+from galahad_xp.wcp import path
+from galahad_xp.wcp.control import Control
+from galahad_xp.wcp.newton import Newton
+from galahad_xp.wcp.path import Aim, Iterate, Move
+from galahad_xp.wcp.polyhedron import Polyhedron, largest
+from galahad_xp.wcp.tightening import Tightening
+from galahad_xp.wcp.tolerances import PRIMAL
+from galahad_xp.wcp.watch import Watch
+
+_OF_ANY_POLYHEDRON = ("factor", "max_col", "itref_max", "symmetric_linear_solver")
+
+
+class Task(NamedTuple):
+    """What stays the same throughout one attempt."""
+
+    g: Array  # on v
+    control: Control
+    strategy: int | None
+    monitor: Monitor
+    show: Callable[[Array], Array]  # x as the caller sees it
+    obj_at_origin: float
+    is_last: bool = False  # whether no other attempt would follow
+    phase: str = "feasibility"
+
+    def aside(self, phase: str, x: Array, P: Polyhedron, **options: Any) -> "Task":
+        """For a polyhedron other than the caller's, whose options do not fit it. The caller is shown x."""
+        kept = {name: getattr(self.control, name) for name in _OF_ANY_POLYHEDRON}
+        show, g = lambda _: self.show(x), P.backend.xp.zeros_like(P.lower)
+        return self._replace(
+            g=g, control=Control(**kept, **options), strategy=None, show=show, is_last=False, phase=phase
+        )
+
+    def tightening(self, P: Polyhedron) -> Tightening | None:
+        """The rule for the perturbations between major iterations. Without one, each step reduces them."""
+        return Tightening(P.backend, self.strategy, self.control) if self.strategy else None
+
+    def watch(self, may_restart: bool = False) -> Watch:
+        return Watch(self.control, self.monitor, may_give_way=may_restart or not self.is_last)
+
+
+class Walk:
+    """A polyhedron with its Newton equations. The free variables marked `still` stay where they are."""
+
+    def __init__(self, task: Task, P: Polyhedron, still: Array | None = None) -> None:
+        still = P.unit < 0 if still is None else still
+        self.task, self.P, self.still, self.newton = task, P, still, Newton(P, still, task.control, task.monitor.ledger)
+
+    def going_on(self, task: Task, still: Array) -> "Walk":
+        """The walk of a later phase. It keeps the equations' symbolic work if it can."""
+        if self.P.backend.xp.any(still):
+            return Walk(task, self.P, still)
+        walk = copy.copy(self)
+        walk.task = task
+        return walk
+
+    def step(self, it: Iterate, aim: Aim) -> tuple[Iterate, Move]:
+        task, P, backend, xp = self.task, self.P, self.P.backend, self.P.backend.xp
+        first = task.phase != "centring"
+        new, move = path.newton_step(
+            P, self.newton, it, aim, homogeneous=first and not task.strategy, corrector=task.control.use_corrector
+        )
+        it = new if backend.all_finite(new.v) and backend.all_finite(new.z) else it
+        task.monitor.iteration += 1
+        figures = {
+            "obj": task.obj_at_origin + float(xp.sum(task.g * it.v)),
+            "primal": max(largest(backend, xp.abs(P.residual(it.v))), largest(backend, it.theta_p - it.s)),
+            "dual": largest(backend, xp.abs(self.dual_residual(it) - P.sides.spread(it.theta_d))),
+            "slackness": largest(backend, xp.abs(it.s * it.z - it.mu)),
+            "step": min(move.primal, move.dual),
+            "mu": largest(backend, it.mu),
+            "perturbation": largest(backend, it.theta_p if first else it.theta_d),
+            "backtracks": move.backtracks,
+        }
+        task.monitor.observe(task.phase, figures, lambda: task.show(it.v[: P.n, :]))
+        task.monitor.detail(f"linear system: relative residual {move.error:.1e}")
+        return it, move
+
+    def dual_residual(self, it: Iterate) -> Array:
+        P = self.P
+        return P.backend.xp.where(
+            P.movable & ~self.still, self.task.g - P.forces(it.y) - P.sides.spread(it.z - it.theta_d), 0.0
+        )
+
+    def primal_error(self, it: Iterate) -> float:
+        """The primal residual, as a multiple of what is allowed."""
+        P, stop_p = self.P, self.task.control.stop_p
+        allowed = max(PRIMAL, P.accuracy.entries) * P.rounding_scale(it.v) if stop_p is None else stop_p
+        return in_multiples(P, P.residual(it.v), allowed)
+
+
+def in_multiples(P: Polyhedron, errors: Array, allowed: Array | float) -> float:
+    """The worst of some errors, as a multiple of what is allowed, which may be nothing."""
+    return largest(P.backend, P.backend.xp.where(errors != 0, abs(errors) / allowed, 0.0))
