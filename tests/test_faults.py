@@ -10,8 +10,12 @@ import scipy.sparse as sp
 
 import galahad_xp as gx
 from galahad_xp.backends import memory
-from galahad_xp.backends.factorizations import choice, plans
-from support.conditions import assert_blls_optimal
+from galahad_xp.backends.detect import HOST
+from galahad_xp.backends.factorizations import choice, plans, superlu
+from galahad_xp.core.timing import Ledger
+from galahad_xp.inputs.matrices import as_matrix
+from galahad_xp.linalg.symmetric import SymmetricSystem
+from support.conditions import assert_blls_optimal, saddle_matrix
 from support.problems import fit, polytope, saddle
 
 
@@ -121,3 +125,65 @@ def test_every_status_can_be_provoked(status, monkeypatch):
     except (gx.InputError, gx.FactorizationError) as error:
         outcome = error
     assert outcome.status is status and status.message
+
+
+class PanicException(BaseException):
+    """As Rust's bindings name it."""
+
+
+@pytest.mark.parametrize("fault", [MemoryError, OverflowError, PanicException])
+@pytest.mark.parametrize("name", choice.OPTIONAL)
+def test_a_library_that_breaks_down_hands_over(monkeypatch, name, fault):
+    def factorize(self, values):
+        raise fault
+
+    monkeypatch.setattr(getattr(choice.OPTIONAL[name], name.title()), "factorize", factorize)
+    H, A, _, rhs = saddle(0, 110, 70, True)
+    factors = gx.sbls.factorize(H, A, symmetric_linear_solver=name)
+    assert factors.linear_solver != name
+    assert saddle_matrix(H, A) @ factors.solve(rhs) == pytest.approx(rhs)
+
+
+def test_memory_that_runs_out_everywhere_ends_in_advice(monkeypatch):
+    def factorize(self, values):
+        raise MemoryError
+
+    for library in (superlu.SuperLU, superlu.PivotingSuperLU):
+        monkeypatch.setattr(library, "factorize", factorize)
+    monkeypatch.setattr(choice, "OPTIONAL", {})
+    monkeypatch.setattr(choice, "DENSE_FALLBACK", 0)
+    with pytest.raises(gx.FactorizationError, match="preconditioner='diagonal'") as caught:
+        gx.sbls.factorize(*saddle(0, 110, 70, True)[:2])
+    assert caught.value.status == gx.Status.OUT_OF_MEMORY
+
+
+def test_qdldl_gives_no_stale_factors_after_a_zero_pivot():
+    pytest.importorskip("qdldl")
+    K, one = as_matrix(HOST, sp.csr_array([[0.0, 1], [1, 0]]), "K"), np.ones((2, 1))
+    system = SymmetricSystem(K, "definite", "qdldl", Ledger())
+    for diagonal in (2, 0):
+        system.factorize(one, diagonal * one)
+        assert system.solve(one) == pytest.approx(one / (diagonal + 1))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, workers are not forked")
+def test_a_forked_worker_solves_after_its_parent():
+    pytest.importorskip("rslab")
+    script = """
+        import multiprocessing
+        import numpy as np, scipy.sparse as sp, galahad_xp as gx
+
+        T = sp.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(16, 16))
+        H = sp.kronsum(sp.kronsum(T, T), T)
+
+        def job():
+            factors = gx.sbls.factorize(H, sp.eye_array(10, 16**3))
+            factors.solve(np.ones(16**3 + 10))
+            return factors.linear_solver
+
+        print(job())
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(pool.apply_async(job).get(60))
+    """
+    run = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True)
+    assert run.stdout.split() == ["rslab", "superlu"], run.stderr

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from galahad_xp.backends import machine, memory
 from galahad_xp.backends.factorizations import choice, superlu, unsymmetric
+from galahad_xp.backends.factorizations.ordering import envelope
 from galahad_xp.backends.protocol import SHIFTS, Factors, Kernel, Kind, Matrix, Plan
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
@@ -202,6 +203,9 @@ class ArrayApiBackend:
 
     def estimate(self, K: Matrix) -> tuple[float, float]:
         return choice.estimate(K)
+
+    def bandwidth(self, K: Matrix) -> int:
+        return envelope(K).width
 
     def memory(self) -> float:
         return memory.allowance()

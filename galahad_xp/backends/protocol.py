@@ -10,6 +10,9 @@ from galahad_xp.core.types import Array, ArrayLike, Map
 Kind = Literal["definite", "quasidefinite", "indefinite"]
 """What is expected of a symmetric matrix. Only the last kind needs pivoting."""
 
+PIVOTING_MARGIN = 1e-4
+"""`Plan.margin` for a library that pivots."""
+
 SHIFTS = (4e-16, 1e-13, 1e-10, 1e-6)
 """What `Backend.semidefinite` may add to a diagonal, in turn. The first is multiplied by the root of the order."""
 
@@ -25,7 +28,8 @@ class Plan(Protocol):
     """One library's symbolic work on a symmetric matrix K."""
 
     name: str
-    pivots: bool  # whether it is stable on any matrix, and so needs next to no regularization
+    pivots: bool  # whether it is stable on any matrix
+    margin: float  # how much of the usual shift keeps its pivots sound, for a matrix that is not definite
 
     @property
     def entries(self) -> int:
@@ -84,6 +88,9 @@ class Matrix(Protocol):
 
     def up_to(self, rows: Array, columns: Array) -> "Matrix":
         """The entries whose size is at most rows[i] columns[j]. Those of a sparse matrix that are zero are left out."""
+
+    def is_symmetric(self) -> bool:
+        """Whether it is so exactly. False may only mean that this could not be seen quickly."""
 
     def gram(self, weights: Array | None = None) -> "Matrix":
         """A' diag(weights) A."""
@@ -216,6 +223,9 @@ class Backend(Protocol):
 
     def estimate(self, K: Matrix) -> tuple[float, float]:
         """The operations and the bytes that a factorization of K would need."""
+
+    def bandwidth(self, K: Matrix) -> int:
+        """That of a sparse symmetric matrix, once it is reordered."""
 
     def memory(self) -> float:
         """The bytes that one factorization may take."""

@@ -1,5 +1,6 @@
 """A sparse matrix. Its structure is edited on the host; its products run on the back end's device."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -24,8 +25,11 @@ class SparseMatrix:
         return SparseMatrix(self.backend, stored)
 
     def _with_values(self, values: Any) -> Matrix:
-        stored = self._stored  # the indices are copied because SciPy may later sort them in place
-        return self._like(type(stored)((values, stored.indices.copy(), stored.indptr), shape=self.shape))
+        stored = copy.copy(self._stored)  # SciPy's constructors take longer than a small product
+        stored.data = values
+        if not stored.has_sorted_indices:  # SciPy may later sort them in place
+            stored.indices = stored.indices.copy()
+        return self._like(stored)
 
     def _column(self, values: Any) -> Array:
         return self.backend.asarray(values)[:, None]
@@ -56,7 +60,9 @@ class SparseMatrix:
         return self._with_values(np.abs(self._stored.data))
 
     def copy(self) -> Matrix:
-        return self._like(self._stored.copy())
+        stored = copy.copy(self._stored)
+        stored.data, stored.indices, stored.indptr = stored.data.copy(), stored.indices.copy(), stored.indptr.copy()
+        return self._like(stored)
 
     def squared(self) -> Matrix:
         return self._with_values(np.square(self._stored.data))
@@ -93,6 +99,10 @@ class SparseMatrix:
         csr = self.host()
         most = np.repeat(self._flat(rows), np.diff(csr.indptr)) * self._flat(columns).take(csr.indices)
         return self._like(kept(csr, (np.abs(csr.data) <= most) & (csr.data != 0)))
+
+    def is_symmetric(self) -> bool:
+        own, other = self._stored, self._stored.tocsc() if self._stored.format == "csr" else self._csr
+        return all(np.array_equal(getattr(own, part), getattr(other, part)) for part in ("indptr", "indices", "data"))
 
     def gram(self, weights: Array | None = None) -> Matrix:
         weighted = self if weights is None else self.scaled(rows=weights)

@@ -66,7 +66,8 @@ def factorize_matrix(
     if _package.solving(n=n, m=m):
         loaded, keywords = _package.loaded, _package.keywords
         earlier, loaded["factors"] = loaded.get("factors"), None
-        with _package.reporting():
+        with _package.reporting(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* was added to the diagonal of H")  # GALAHAD says so in `perturbed`
             matrices = [
                 pattern.filled(values)
                 for pattern, values in zip(loaded["patterns"], (H_val, A_val, C_val), strict=True)

@@ -33,6 +33,7 @@ class Rule:
     most: float = math.inf
     strict: bool = False  # whether least and most are themselves excluded
     choices: tuple[Any, ...] = ()
+    names: tuple[str, ...] = ()  # words for the values 0, 1, ...
     method: str = ""  # the method that it belongs to, and so selects
     inert: str = ""  # why it has no meaning here
 
@@ -79,6 +80,10 @@ def _converted(name: str, value: Any, spec: Declared) -> Any:
         return merged(spec.kind, None, value)
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
+    if spec.rule.names and isinstance(value, str):
+        if value.lower() not in spec.rule.names:
+            raise InputError(f"option {name} must be a number or one of {', '.join(spec.rule.names)}, not {value!r}")
+        value = spec.rule.names.index(value.lower())
     accepted = {int: numbers.Integral, float: numbers.Real}.get(spec.kind, spec.kind)
     if spec.kind is str and isinstance(value, os.PathLike):
         value = os.fspath(value)

@@ -56,6 +56,8 @@ def as_symmetric(backend: Backend, value: MatrixLike, name: str, order: int, pre
         raise InputError(f"{name} must have shape {(order, order)}, not {M.shape}")
     if is_diagonal(M):
         return backend.diagonal_matrix(M.diagonal())
+    if M.is_symmetric():
+        return M.copy()
     below, above = M.band(order, -1), M.band(-1, order)
     if xp.any(above.row_counts() > 0):
         ones = backend.full((order, 1), 1.0)

@@ -5,6 +5,8 @@ from typing import Any
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.types import Array
 
+_STRIP = 128  # rows that stay in the cache while their transpose is read
+
 
 class DenseMatrix:
     """The `Matrix` protocol on a 2-D array."""
@@ -63,6 +65,11 @@ class DenseMatrix:
 
     def up_to(self, rows: Array, columns: Array) -> Matrix:
         return self._like(self.backend.xp.where(abs(self._array) <= rows * columns.T, self._array, 0.0))
+
+    def is_symmetric(self) -> bool:
+        array, order = self._array, self.shape[0]
+        strips = (slice(begin, min(begin + _STRIP, order)) for begin in range(0, order, _STRIP))
+        return all(self.backend.xp.all(array[rows, rows.start :] == array[rows.start :, rows].T) for rows in strips)
 
     def gram(self, weights: Array | None = None) -> Matrix:
         xp, array = self.backend.xp, self._array

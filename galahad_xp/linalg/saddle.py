@@ -1,7 +1,7 @@
 """Saddle-point systems [[G + diag(g), A'], [A, -C - diag(c)]], in the forms that SBLS and WCP share."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 from galahad_xp.backends.protocol import Backend, Kind, Matrix
 from galahad_xp.core.timing import Ledger
@@ -9,6 +9,15 @@ from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import norms, quotient, refine
 from galahad_xp.linalg.structure import block, is_diagonal
 from galahad_xp.linalg.symmetric import SymmetricSystem
+
+_CONDENSED_SHIFT = 1e-7  # its error in the solution about equals that of the rounding which it magnifies
+
+
+class Solution(NamedTuple):
+    V: Array
+    error: Array  # for each column, the relative residual of the scaled system
+    residual: Array  # that residual, in multiples of `unit`
+    unit: Array
 
 
 class Saddle(ABC):
@@ -95,6 +104,11 @@ class Saddle(ABC):
         return 0 if self._system is None else self._system.negatives
 
     @property
+    def is_shifted(self) -> bool:
+        """Whether the factors are those of a matrix that is clearly regular, though this one may not be."""
+        return self._system is not None and not self._system.is_careful
+
+    @property
     def lost_count(self) -> bool:
         """Whether a library that should tell the inertia could not, so that another may."""
         return self.negatives is None and self._system is not None and not self._system.is_careful
@@ -121,20 +135,23 @@ class Saddle(ABC):
         top, bottom = abs(self._g) * x + A.T @ y, A @ x + abs(self._c) * y
         return self._backend.xp.concat([top if G is None else top + G @ x, bottom if C is None else bottom + C @ y])
 
-    def solve(self, rhs: Array, tolerance: float | None, steps: int) -> tuple[Array, Array]:
-        """The refined solution, and for each column the relative residual of the scaled system."""
-        backend, xp, scale, n = self._backend, self._backend.xp, self.scale, self._A.shape[1]
+    def approximate(self, rhs: Array) -> Array:
+        """The solution that the factors give, unrefined."""
+        n = self._A.shape[1]
+        return self._backend.xp.concat(self._apply(rhs[:n, :], rhs[n:, :]))
 
-        def approximate(R: Array) -> Array:
-            R = R / scale
-            return xp.concat(self._apply(R[:n, :], R[n:, :]))
-
-        unit = xp.max(xp.abs(scale * rhs), axis=0)  # keeps the squares in range
-        scaled = scale * rhs * quotient(backend, 1.0, unit)
+    def solve(self, rhs: Array, tolerance: float | None, steps: int) -> Solution:
+        """The refined solution."""
+        backend, xp, scale = self._backend, self._backend.xp, self.scale
+        scaled = scale * rhs
+        unit = xp.max(xp.abs(scaled), axis=0)  # keeps the squares in range
+        scaled = scaled * quotient(backend, 1.0, unit)
         size = norms(backend, scaled)
         goal = None if tolerance is None else tolerance * size
-        V, residual = refine(backend, lambda V: scale * self.product(V), approximate, scaled, goal, steps)
-        return unit * V, xp.where(size > 0, norms(backend, residual) / size, 0.0)
+        V, residual = refine(
+            backend, lambda V: scale * self.product(V), lambda R: self.approximate(R / scale), scaled, goal, steps
+        )
+        return Solution(unit * V, xp.where(size > 0, norms(backend, residual) / size, 0.0), residual, unit)
 
 
 def _balancing_weights(backend: Backend, M: Matrix | None, diagonal: Array) -> Array:
@@ -146,7 +163,10 @@ def _balancing_weights(backend: Backend, M: Matrix | None, diagonal: Array) -> A
     own = magnitudes.diagonal() + extra
     scale = xp.sqrt(quotient(backend, 1.0, xp.where(own > 0, own, magnitudes @ xp.ones_like(own))))
     for _ in range(4):
-        scale = xp.sqrt(quotient(backend, scale, magnitudes @ scale + extra * scale))
+        sums = magnitudes @ scale + extra * scale
+        before, scale = scale * sums, xp.sqrt(quotient(backend, scale, sums))
+        if xp.all((before > 0.1) & (before < 10)):  # one step then does nearly all
+            break
     return scale * scale
 
 
@@ -198,13 +218,48 @@ class AugmentedForm(Saddle):
         self._system.factorize(self.scale, diagonal, shift)
         self._solve = self._system.solve
 
+    def approximate(self, rhs: Array) -> Array:
+        return self.scale * self._solve(self.scale * rhs)
+
     def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
-        V, n = self.scale * self._solve(self.scale * self._backend.xp.concat([a, b])), a.shape[0]
+        V, n = self.approximate(self._backend.xp.concat([a, b])), a.shape[0]
         return V[:n, :], V[n:, :]
 
     @property
     def negatives(self) -> int | None:
         return self._A.shape[0] if self._proven else self._counted_negatives
+
+
+class CondensedForm(Saddle):
+    """For C = None: the augmented form with its shifted second block eliminated first, which leaves G + A'A / shift.
+
+    That is definite if G is so on the null space of A, and then needs no pivoting.
+    """
+
+    def _decompose(self) -> None:
+        self._weights = 1 / (self._c + _CONDENSED_SHIFT / self._scale_y**2)
+        S = self._A.gram(self._weights)
+        system = self._system_for(S if self._G is None else self._G + S, "definite")
+        del S  # it may be large
+        system.factorize(self._scale_x, self._g * self._scale_x**2)
+        self._solve = system.solve
+
+    def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
+        x = self._scale_x * self._solve(self._scale_x * (a + self._A.T @ (self._weights * b)))
+        return x, self._weights * (self._A @ x - b)
+
+    @property
+    def is_shifted(self) -> bool:
+        return True
+
+    @property
+    def lost_count(self) -> bool:
+        return self.negatives is None
+
+    @property
+    def negatives(self) -> int | None:
+        inner = self._counted_negatives
+        return None if inner is None else self._A.shape[0] + inner
 
 
 class ColumnForm(Saddle):

@@ -25,5 +25,9 @@ def block(blocks: Sequence[Sequence[Matrix | None]]) -> Matrix:
 
 def is_diagonal(M: Matrix) -> bool:
     xp = M.backend.xp
+    if M.is_sparse and M.nnz > M.shape[0]:
+        return False
+    if not M.is_sparse and M.shape[0] > 1 and xp.any(M.dense()[0, 1:] != 0):  # one row settles most cases
+        return False
     stored = xp.sum(M.row_counts())
     return int(stored) == int(xp.count_nonzero(M.diagonal())) or (M.is_sparse and M.band(0, 0).nnz == M.nnz)

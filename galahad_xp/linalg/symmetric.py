@@ -1,5 +1,7 @@
 """The one factorization layer: a symmetric matrix, analysed once and factorized many times."""
 
+from contextlib import suppress
+
 from galahad_xp.backends.protocol import Kind, Matrix, Plan
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.status import Status
@@ -38,9 +40,10 @@ class SymmetricSystem:
         """`shift` is a further diagonal that only keeps the pivots from zero, and shrinks if it can."""
         self._arguments = scale, diagonal, shift
         if shift is not None:
-            diagonal = diagonal + (1e-4 * shift if self._plan.pivots and self._kind != "definite" else shift)
-        # Cholesky's method is stable, so one check shows that its library works.
-        self._diagonal, self._checked = diagonal, self._checked and self._kind == "definite"
+            diagonal = diagonal + (1.0 if self._kind == "definite" else self._plan.margin) * shift
+        # Cholesky's method is stable and reports a failure, so one check shows that it works. QDLDL does not report.
+        self._diagonal = diagonal
+        self._checked = self._checked and self._kind == "definite" and self._plan.name != "qdldl"
         try:
             with self._ledger.timing("factorize"):
                 self._factors = self._plan.factorize(scale, diagonal)
@@ -71,10 +74,11 @@ class SymmetricSystem:
         return self._plan.pivots
 
     def solve(self, rhs: Array) -> Array:
-        with self._ledger.timing("solve"):
-            x = self._factors.solve(rhs)
-        if self._checked or self._is_plausible(x, rhs):
-            return x
+        with suppress(FactorizationError):
+            with self._ledger.timing("solve"):
+                x = self._factors.solve(rhs)
+            if self._checked or self._is_plausible(x, rhs):
+                return x
         if not self.try_next_library():
             raise FactorizationError("no library gave factors that solve the system", Status.SOLVE_FAILED)
         return self.solve(rhs)

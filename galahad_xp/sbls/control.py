@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from galahad_xp.core.options import CommonOptions, option
 
+_NAMES = ("auto", "identity", "exact", "diagonal", "band", "given")
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Control(CommonOptions):
@@ -11,10 +13,11 @@ class Control(CommonOptions):
 
     _package = "SBLS"
 
-    preconditioner: int = option(0, "preconditioner-used", choices=(0, 1, 2, 3, 4, 5, 11, 12, -1, -2))
+    preconditioner: int = option(0, "preconditioner-used", choices=(0, 1, 2, 3, 4, 5, 11, 12, -1, -2), names=_NAMES)
     """G: 1 the identity, 2 H, 3 H's diagonal, 4 a band of H, 5 the argument `D`. With block 1 the basis of
     A: 11 H's block 22, 12 all but H's block 11, -1 the identity in block 22, -2 as 11; the negative ones are
-    factorized implicitly. 0 is H, unless `D`, `semi_bandwidth` or `min_diagonal` is given."""
+    factorized implicitly. 0 is H, unless `D`, `semi_bandwidth` or `min_diagonal` is given. 0 to 5 also have names:
+    "auto", "identity", "exact", "diagonal", "band" and "given"."""
     semi_bandwidth: int = option(5, "semi-bandwidth-for-band-preconditioner", least=0)
     """The band of preconditioner 4."""
     min_diagonal: float = option(1e-5, "minimum-diagonal", least=0)
@@ -57,6 +60,7 @@ class Control(CommonOptions):
     maxit_pcg: int = option(1000, "maximum-pcg-iterations", least=0)
     """For `sbls.solve`: the iteration limit."""
     stop_relative: float = option(1e-10, "relative-accuracy", least=0)
-    """For `sbls.solve`: the norm of the scaled residual, relative to that of the right-hand side."""
+    """For `sbls.solve`: the norm of the scaled residual, relative to that of the right-hand side. Each row
+    must also hold to ten times this, beside its own terms."""
     stop_absolute: float = option(0.0, "absolute-accuracy", least=0)
     """For `sbls.solve`: a norm of the residual that is also enough."""

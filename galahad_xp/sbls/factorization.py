@@ -1,6 +1,7 @@
 """SBLS's front door: form and factorize a preconditioner, and apply it."""
 
 import threading
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -67,6 +68,15 @@ class Factorization:
             self._ready = True
         self._log.say(repr(self))
 
+    def _warn_if_changed(self) -> None:
+        if self.perturbed and self.preconditioner == 2:
+            warnings.warn(
+                f"{self.perturbation:.1e} was added to the diagonal of H to make a preconditioner, so these factors "
+                "solve another system. To solve this one as it stands, use sbls.solve.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
     def update(
         self,
         H: MatrixLike = None,
@@ -91,6 +101,7 @@ class Factorization:
             if any(M is not None and new == 2 for M, new in pairs):
                 self._inner.forget_analysis()
             self._load(H, A, C, D, first=False)
+        self._warn_if_changed()
         return self
 
     def solve(self, rhs: ArrayLike) -> Array:
@@ -241,8 +252,8 @@ def factorize(
     -------
     Factorization
         It keeps its own copies of the matrices. K_G must have n positive eigenvalues and as many negative
-        ones as it has independent rows. If it does not, G is increased and `perturbed` says so; to solve
-        with K_H whatever its inertia, use `sbls.solve`.
+        ones as it has independent rows. If it does not, G is increased and `perturbed` says so, as does a
+        warning if G was H. To solve with K_H whatever its inertia, use `sbls.solve`.
 
     Raises
     ------
@@ -266,4 +277,6 @@ def factorize(
     for name in options.keys() & {"maxit_pcg", "stop_relative", "stop_absolute"}:
         raise InputError(f"option {name} belongs to sbls.solve, which iterates; factorize does not")
     caller = identify(backend, {"H": H, "A": A, "C": C}, {"D": D})
-    return build(caller, control, chosen_preconditioner(control, options, D), (H, A, C, D), Ledger(), False)
+    factors = build(caller, control, chosen_preconditioner(control, options, D), (H, A, C, D), Ledger(), False)
+    factors._warn_if_changed()
+    return factors

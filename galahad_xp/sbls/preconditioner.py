@@ -8,15 +8,22 @@ from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.krylov import norms, quotient
 from galahad_xp.linalg.rank import independent_rows
-from galahad_xp.linalg.saddle import AugmentedForm, Saddle, SchurForm
+from galahad_xp.linalg.saddle import AugmentedForm, CondensedForm, Saddle, SchurForm
+from galahad_xp.linalg.scaling import dust
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.linalg.structure import block, is_diagonal
 from galahad_xp.sbls.control import Control
+from galahad_xp.sbls.dependence import NullSpace, null_vectors, require_agreement
 from galahad_xp.sbls.leading import NEEDS_BASIS, leading_block
 from galahad_xp.sbls.nullspace import Basis, NullSpaceForm, find_basis
 
 SCHUR, AUGMENTED, NULL_SPACE = 1, 2, 3
 _REFINEMENTS = 30
+_CONDENSED_ORDER = 150  # below this, dense pivoting and a search of A by QR cost next to nothing
+_BAND_FILL = 1.5  # the entries of a band that is worth its zeros, for each entry of the matrix
+_NARROWEST = 24  # a narrower band gains nothing on a sparse factorization
+_CHUNK = 2**19  # entries of the right-hand sides that are solved together, and stay in the cache
+_POLISHED = 10  # a row that is within this factor of its goal is not worth another solve
 _BOOSTS = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 2.0, 1e2, 1e4, 1e8)  # times the norm of G
 
 
@@ -32,15 +39,16 @@ class Preconditioner:
 
     def set_constraints(self, A: Matrix, C: Matrix | None) -> None:
         """Take A and C, with every row until some prove dependent."""
-        self._backend, self._whole = A.backend, (A, C)
+        self._backend, self.whole = A.backend, (A, C)
         self._keep(A.backend.full((A.shape[0], 1), True))
         self.rank, self._searched, self.basis = A.shape[0], A.shape[0] == 0, None
+        self._null: NullSpace | None = None
 
     def forget_analysis(self) -> None:
         self.form = 0
 
     def _keep(self, mask: Array) -> None:
-        self.rows, (A, C) = Subset(self._backend, mask), self._whole
+        self.rows, (A, C) = Subset(self._backend, mask), self.whole
         if self.rows.size < A.shape[0]:
             A, C = A.take(self.rows.indices), C and C.take(self.rows.indices, self.rows.indices)
         self._A, self._C = A, C
@@ -49,8 +57,10 @@ class Preconditioner:
         """Search for them once. True if some were removed."""
         if self._searched:
             return False
-        (A, C), self._searched = self._whole, True
-        mask = independent_rows(A if C is None else block([[A, C]]), self._precision, self._ledger)
+        (A, C), self._searched = self.whole, True
+        rows = A if C is None else block([[A, C]])
+        noise = dust(rows) if rows.shape[0] > 1 else None
+        mask = independent_rows(rows if noise is None else rows + -noise, self._precision, self._ledger)
         self.rank = int(self._backend.xp.count_nonzero(mask))
         if self.rank == A.shape[0] or not self._control.remove_dependencies:
             return False
@@ -88,17 +98,15 @@ class Preconditioner:
 
     def _attempt(self, perturbation: float) -> Status:
         """Factorize with this much added to G, and say what is wrong with the result."""
-        self.perturbation = perturbation
+        self.perturbation, self._null = perturbation, None
         try:
             self._decompose()
-            cause = self._singularity()
+            cause = "" if self._finds_null_space() else self._singularity()
             if cause and self._remove_dependent_rows():
                 self._decompose()
                 cause = self._singularity()
-            while (
-                cause == "G" or (not (cause or self._any_inertia) and self._saddle.lost_count)
-            ) and self._try_harder():
-                cause = self._singularity()
+            while (cause == "G" or (not cause and self._lacks_inertia())) and self._try_harder():
+                cause = "" if self._null and self._finds_null_space() else self._singularity()
         except FactorizationError as error:
             if error.status not in (Status.FACTORIZATION_FAILED, Status.SOLVE_FAILED):
                 raise
@@ -123,12 +131,15 @@ class Preconditioner:
             control.symmetric_linear_solver if definite == "auto" else definite,
             control.symmetric_linear_solver,
         )
+        shape = SchurForm if form == SCHUR else CondensedForm if self._condenses(matrices[0]) else AugmentedForm
+        if form == self.form and form != NULL_SPACE and type(self._saddle) is not shape:
+            self.form = 0
         if form == NULL_SPACE and self.basis is not None:
             if not (self.form == form and isinstance(self._saddle, NullSpaceForm)):
                 self._saddle = NullSpaceForm(matrices[0], self._A, self.basis, libraries, self._ledger)
             self._saddle.basis = self.basis
         elif form != self.form:
-            self._saddle = (SchurForm if form == SCHUR else AugmentedForm)(*matrices, libraries, self._ledger)
+            self._saddle = shape(*matrices, libraries, self._ledger)
         if form == self.form:
             self._saddle.update(*matrices)
         self.form = form
@@ -144,9 +155,41 @@ class Preconditioner:
             max_col = 35
         return AUGMENTED if max_col is not None and int(xp.max(A.T.row_counts())) > max_col else SCHUR
 
+    def _condenses(self, G: Matrix | None) -> bool:
+        """Whether G + A'A, which Cholesky's method can take, is no fuller than the whole matrix: a band, or dense."""
+        backend, A, (m, n), control = self._backend, self._A, self._A.shape, self._control
+        named = control.symmetric_linear_solver != "auto" or control.itref_max is not None
+        if G is None or self._C is not None or not m or self._wish == AUGMENTED or named or backend.sparse_on_device:
+            return False
+        if n < _CONDENSED_ORDER or not G.is_sparse:
+            return n >= _CONDENSED_ORDER
+        most = _BAND_FILL * (G.nnz + 2 * A.nnz) / n
+        if not A.is_sparse or most < _NARROWEST:
+            return False
+        if max(backend.read(backend.xp.max(G.row_spans()), backend.xp.max(A.row_spans()))) <= most:
+            return True
+        return A.nnz >= _NARROWEST / 4 * m and backend.bandwidth(block([[G, A.T], [A, None]])) <= most
+
+    def _lacks_inertia(self) -> bool:
+        return not self._any_inertia and self._saddle.lost_count
+
+    def _finds_null_space(self) -> bool:
+        """Whether the factors show that the matrix is regular, but for a few dependent constraints."""
+        backend, saddle, n = self._backend, self._saddle, self.G.shape[0]
+        self._null = None
+        if self.form == NULL_SPACE or saddle.scale.shape[0] < _CONDENSED_ORDER or not saddle.is_shifted:
+            return False
+        vectors = null_vectors(backend, saddle, n, self._precision)
+        if vectors is None or (vectors.shape[1] and self.rows.size < self.whole[0].shape[0]):
+            return False
+        if vectors.shape[1]:
+            self._null = NullSpace(backend, vectors, saddle.scale[n:, :])
+            self.rank = self.rows.size - self._null.size
+        return True
+
     def _try_harder(self) -> bool:
         """Move to a form or library that is more stable, if one is left."""
-        if self.form == AUGMENTED:
+        if isinstance(self._saddle, AugmentedForm):
             return self._saddle.try_next_library()
         self._wish = AUGMENTED
         self._decompose()
@@ -157,46 +200,74 @@ class Preconditioner:
         backend, saddle, n = self._backend, self._saddle, self.G.shape[0]
         size = saddle.scale.shape[0]
         tolerance = 1e-3 / size**0.5  # a null vector meets a random vector in a number of order one
-        V, error = saddle.solve(backend.random((size, 1)) / saddle.scale, tolerance, _REFINEMENTS)
+        V, error, *_ = saddle.solve(backend.random((size, 1)) / saddle.scale, tolerance, _REFINEMENTS)
         V = V / saddle.scale
         error, top, whole = backend.read(error[0], norms(backend, V[:n, :])[0], norms(backend, V)[0])
         cause, limit = ("A", 1e11) if top < 1e-3 * whole else ("G", 1e14)
         return "" if error <= tolerance and whole < min(limit, 1e-4 * size**0.5 / self._precision**2) else cause
 
     def solve(self, rhs: Array) -> Array:
-        V = self.apply(rhs)
-        if self.rows.size < self._whole[0].shape[0]:
+        backend, (size, count) = self._backend, rhs.shape
+        width = max(_CHUNK // size, 8) if backend.on_host else count
+        if count <= width:
+            return self._solve_together(rhs)
+        V = None
+        for begin in range(0, count, width):
+            chunk = backend.xp.asarray(rhs[:, begin : min(begin + width, count)], copy=True)
+            V = backend.put_columns(V, begin, self._solve_together(chunk), count)
+        return V
+
+    def _solve_together(self, rhs: Array) -> Array:
+        V = self._to_all_rows(self._accepted(self._to_kept_rows(rhs)))
+        if self._null or self.rows.size < self.whole[0].shape[0]:
             self._require_consistency(V, rhs)
         return V
 
-    def apply(self, rhs: Array) -> Array:
-        """Solve with the rows that were kept."""
-        xp, n, limit = self._backend.xp, self.G.shape[0], self._control.itref_max
-        kept = xp.concat([rhs[:n, :], self.rows.pick(rhs[n:, :])])
+    def _to_kept_rows(self, rhs: Array) -> Array:
+        n = self.G.shape[0]
+        if not self._null and self.rows.size == rhs.shape[0] - n:
+            return rhs
+        b = self._null.consistent(rhs[n:, :]) if self._null else self.rows.pick(rhs[n:, :])
+        return self._backend.xp.concat([rhs[:n, :], b])
+
+    def _to_all_rows(self, V: Array) -> Array:
+        n = self.G.shape[0]
+        if self._null and self._control.remove_dependencies:
+            return self._backend.xp.concat([V[:n, :], self._null.without_rows(V[n:, :])])
+        if self.rows.size == self.whole[0].shape[0]:
+            return V
+        return self._backend.xp.concat([V[:n, :], self.rows.place(V[n:, :])])
+
+    def _accepted(self, rhs: Array) -> Array:
+        """A solution with a small residual, by ever more careful means."""
+        limit = self._control.itref_max
         rebalanced = False
         while True:
-            V, error = self._attempt_solve(kept)
+            V, error = self._attempt_solve(rhs)
             self._log.say(f"solve: relative residual {error:.1e}", level=2)
             if error <= max(1e-9 if limit is None else 1e-5, 100 * self._precision * (not self._regular)):
-                return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
+                return V
             if self._try_harder():
                 continue
             if rebalanced:
                 status = Status.SOLVE_FAILED if self._regular else Status.SINGULAR
-                raise FactorizationError(f"{status.message} The relative residual stays at {error:.1e}.", status)
+                cause = "" if self._regular else " No solution fits this right-hand side."
+                message = f"{status.message}{cause} The relative residual stays at {error:.1e}."
+                raise FactorizationError(message, status)
             self._saddle.rebalance()
             rebalanced = True
 
     def _attempt_solve(self, rhs: Array) -> tuple[Array, float]:
         """A solution, and its worst error: that of the scaled system, or of a row that the scaling hides."""
         backend, xp, saddle, limit = self._backend, self._backend.xp, self._saddle, self._control.itref_max
-        V, error = saddle.solve(rhs, 1e-13, _REFINEMENTS if limit is None else limit)
+        V, error, residual, unit = saddle.solve(rhs, 1e-13, _REFINEMENTS if limit is None else limit)
         # A nonsingular matrix may be so ill-conditioned that rounding the answer leaves more than that.
-        rounding = 20 * EPS * norms(backend, V / saddle.scale) / norms(backend, saddle.scale * rhs)
-        worst = float(xp.max(xp.where((error <= rounding) & self._regular, 0.0, error)))
+        if (worst := float(xp.max(error))) > 1e-13:
+            rounding = 20 * EPS * norms(backend, V / saddle.scale) / norms(backend, saddle.scale * rhs)
+            worst = float(xp.max(xp.where((error <= rounding) & self._regular, 0.0, error)))
         if limit is not None or not worst <= 1e-5:
             return V, worst
-        V, residual, terms = self._polished(V, rhs)
+        V, residual, terms = self._polished(V, rhs, residual * unit / saddle.scale)
         hidden = quotient(backend, residual, xp.maximum(terms, xp.max(xp.abs(rhs), axis=0)))
         if xp.any(hidden > 1e-9):  # a row whose variables are all zero holds only the rounding of the others
             floor = 1e-13 * saddle.terms(xp.ones_like(saddle.scale)) * xp.max(xp.abs(V), axis=0)
@@ -205,23 +276,21 @@ class Preconditioner:
 
     def apply_unchecked(self, rhs: Array) -> Array:
         """The same for a Krylov loop, which judges by its own residual. On a device, it reads nothing back."""
-        backend, xp, n, limit = self._backend, self._backend.xp, self.G.shape[0], self._control.itref_max
-        kept = xp.concat([rhs[:n, :], self.rows.pick(rhs[n:, :])])
-        tolerance, steps = (1e-14, _REFINEMENTS) if backend.on_host else (None, 3)
-        V = self._saddle.solve(kept, tolerance, steps if limit is None else limit)[0]
-        return xp.concat([V[:n, :], self.rows.place(V[n:, :])])
+        limit = self._control.itref_max
+        tolerance, steps = (1e-14, _REFINEMENTS) if self._backend.on_host else (None, 3)
+        V = self._saddle.solve(self._to_kept_rows(rhs), tolerance, steps if limit is None else limit)[0]
+        return self._to_all_rows(V)
 
-    def _polished(self, V: Array, rhs: Array) -> tuple[Array, Array, Array]:
+    def _polished(self, V: Array, rhs: Array, residual: Array) -> tuple[Array, Array, Array]:
         """Refine until each row holds beside its own terms, and in the caller's units. Also returns |residual| and
         those terms."""
         xp, saddle = self._backend.xp, self._saddle
         floor = 1e-20 * xp.max(xp.abs(saddle.scale * rhs), axis=0) / saddle.scale
         terms = saddle.terms(V) + xp.abs(rhs)
         goal = xp.minimum(1e-12 * terms + floor, 1e-12 * xp.max(xp.abs(rhs), axis=0)) + 1e-300
-        residual = rhs - saddle.product(V)
         size = xp.max(xp.abs(residual) / goal, axis=0)
         for _ in range(4):
-            if xp.all(size <= 1):
+            if xp.all(size <= _POLISHED):
                 break
             trial = V + saddle.solve(residual, 1e-3, 3)[0]
             left = rhs - saddle.product(trial)
@@ -231,27 +300,27 @@ class Preconditioner:
         return V, xp.abs(residual), terms
 
     def _require_consistency(self, V: Array, rhs: Array) -> None:
-        """The rows that were removed must hold of themselves."""
-        backend, xp, (A, C), n = self._backend, self._backend.xp, self._whole, self.G.shape[0]
-        kept, magnitudes = self.rows.place(backend.full((self.rows.size, 1), True)), abs(A)
-        residual, terms = (
-            xp.abs(self.product(self.G, V) - rhs)[n:, :],
-            magnitudes @ xp.abs(V[:n, :]) + xp.abs(rhs[n:, :]),
-        )
-        lengths = magnitudes @ self._saddle.scale[:n, :]
-        if C is not None:
-            terms, lengths = terms + abs(C) @ xp.abs(V[n:, :]), lengths + abs(C) @ self.scale[n:, :]
+        """The rows that depend on others must hold of themselves."""
+        backend, xp, (A, C), n = self._backend, self._backend.xp, self.whole, self.G.shape[0]
+        magnitudes = abs(A)
+        terms = magnitudes @ abs(V[:n, :]) + abs(rhs[n:, :]) + (0.0 if C is None else abs(C) @ abs(V[n:, :]))
+        if self._null:
+            require_agreement(backend, self._null.rows, self._null.conflicts(rhs[n:, :], terms), rhs, self._precision)
+            return
+        removed = Subset(backend, ~self.rows.place(backend.full((self.rows.size, 1), True)))
+        residual = abs(self.product(self.G, V) - rhs)[n:, :]
+        lengths = magnitudes @ self._saddle.scale[:n, :] + (0.0 if C is None else abs(C) @ self.scale[n:, :])
         # A row inherits the errors of the rows that it is made of.
-        errors = xp.where(kept, quotient(backend, residual + self._precision * terms, lengths), 0.0)
-        bad = ~kept & (residual > max(3e-11, 100 * self._precision) * terms + 1e3 * lengths * xp.max(errors, axis=0))
-        if xp.any(bad):
-            row = int(xp.nonzero(bad)[0][0])
-            message = f"the system has no solution: row {row} of A depends on others, but its right-hand side does not"
-            raise FactorizationError(message, Status.SINGULAR)
+        errors = self.rows.pick(quotient(backend, residual + self._precision * terms, lengths))
+        doubt = 1e3 * lengths * (xp.max(errors, axis=0) if self.rows.size else 0.0)
+        miss = removed.pick(xp.where(residual > doubt, residual, 0.0))
+        require_agreement(
+            backend, removed.indices, (miss, 30 * removed.pick(terms), removed.pick(terms)), rhs, self._precision
+        )
 
     def product(self, leading: Matrix, V: Array) -> Array:
         """The product with all the rows of the saddle-point matrix that has this leading block."""
-        (A, C), n = self._whole, leading.shape[0]
+        (A, C), n = self.whole, leading.shape[0]
         x, y = V[:n, :], V[n:, :]
         return self._backend.xp.concat([leading @ x + A.T @ y, A @ x if C is None else A @ x - C @ y])
 

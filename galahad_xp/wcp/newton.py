@@ -102,7 +102,7 @@ class Newton:
             dx, w = self._inverse[:n, :] * h[:n, :], -quotient(P.backend, b, inverse)
         else:
             rhs = xp.concat([self._columns.pick(h[:n, :]), self._rows.pick(b)])
-            V, errors = self._saddle.solve(rhs, 1e-10, self._control.itref_max)
+            V, errors, *_ = self._saddle.solve(rhs, 1e-10, self._control.itref_max)
             dx, w, error = self._columns.place(V[:size, :]), self._rows.place(V[size:, :]), float(xp.max(errors))
         return xp.concat([dx, inverse * (h[n:, :] + w)]), -w, error
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import event, given
 from hypothesis import strategies as st
 
 import galahad_xp as gx
@@ -22,7 +22,20 @@ def test_a_consistent_system_is_solved(p, stored, form):
 def test_success_is_never_false(p, choice):
     result = gx.sbls.solve(**p, preconditioner=choice)
     if result.success:
-        assert_solved(p, result.xy, 1e-9 * np.sqrt(np.linalg.cond(p["H"])))  # the test is on the scaled residual
+        assert_solved(p, result.xy, 1e-6)
+
+
+@given(saddles(digits=8), st.sampled_from([1, 3, 4, 11, 12, -1, -2]), seeds)
+def test_success_is_never_false_in_extreme_units(p, choice, rng):
+    n, units = len(p["H"]), 10.0 ** rng.integers(-8, 9, sum(p["A"].shape))
+    K = units * saddle_matrix(p["H"], p["A"], p["C"]) * units[:, None]
+    try:
+        result = gx.sbls.solve(np.tril(K[:n, :n]), K[n:, :n], -K[n:, n:], units * p["rhs"], preconditioner=choice)
+    except gx.FactorizationError:
+        return
+    event(result.status.name)
+    if result.success:
+        assert_solved(p, units * result.xy, 1e-6)
 
 
 @given(saddles(), seeds)

@@ -112,7 +112,8 @@ def test_dependent_rows(on, n, m, sparse, options):
 @pytest.mark.parametrize("form", [2, 3])
 def test_the_wrong_inertia_is_mended_or_refused(on, n, m, sparse, form):
     H, A, _, rhs = saddle(0, n, m, sparse)
-    factors = on.factorize(-H, A, factorization=form)
+    with pytest.warns(RuntimeWarning, match=r"another system.*sbls\.solve"):
+        factors = on.factorize(-H, A, factorization=form)
     assert factors.perturbed
     assert_solves(on, factors, factors.perturbation * np.eye(n) - dense(H), A, None, rhs)
     with pytest.raises(gx.FactorizationError) as caught:

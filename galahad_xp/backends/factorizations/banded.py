@@ -16,6 +16,12 @@ from galahad_xp.core.types import Array, Map
 _BORDER = 8  # each of its rows costs a solve with the band
 
 
+def diagonals(csr: Any) -> int:
+    """The number of them that a symmetric matrix has in its upper triangle."""
+    filled = np.flatnonzero(np.diff(csr.indptr))
+    return 1 + int(np.max(np.maximum.reduceat(csr.indices, csr.indptr[filled]) - filled)) if len(filled) else 1
+
+
 def band_shape(upper: Any) -> tuple[int, int]:
     """The order of a triangle's band, and its number of diagonals. The last rows are a border if their own
     entries are not positive."""
@@ -30,23 +36,27 @@ class BandPlan:
     """Row k of the band holds the k-th diagonal of K, and the border holds K's last rows whole."""
 
     name = "banded"
-    pivots = False
+    pivots, margin = False, 1.0
 
-    def __init__(self, K: Matrix, upper: Any) -> None:
+    def __init__(self, K: Matrix, stored: Any, shape: tuple[int, int]) -> None:
+        """`stored` is K's upper triangle, or all of K if it has no border."""
         self._backend = K.backend
-        self._fill(upper, *band_shape(upper))
+        self._fill(stored, *shape)
 
     def _fill(self, upper: Any, order: int, width: int) -> None:
         size = upper.shape[0]
-        self._band, self._border = np.zeros((width, order)), np.zeros((size - order, size))
-        self.entries = self._band.size + self._border.size
+        self._border = np.zeros((size - order, size))
+        self.entries = width * order + self._border.size
         rows, columns, values = row_indices(upper), upper.indices, upper.data
         if order < size:
             outside = columns >= order
             self._border[columns[outside] - order, rows[outside]] = values[outside]
             self._border[:, order:] += np.tril(self._border[:, order:], -1).T
             rows, columns, values = rows[~outside], columns[~outside], values[~outside]
-        self._band[columns - rows, rows] = values
+        # Column by column, as LAPACK has it. Entries below the diagonal go to a spare place at the end.
+        flat = np.zeros(width * order + 1)
+        flat[np.where(columns >= rows, rows * np.intp(width - 1) + columns, width * order)] = values
+        self._band = flat[:-1].reshape(order, width).T
 
     def update(self, K: Matrix) -> bool:
         upper = upper_triangle(K)
@@ -58,13 +68,31 @@ class BandPlan:
     def factorize(self, scale: Array, diagonal: Array) -> Factors:
         backend, (width, order) = self._backend, self._band.shape
         scale, diagonal = backend.to_host(scale)[:, 0], backend.to_host(diagonal)[:, 0]
-        band = self._band * sliding_window_view(np.append(scale[:order], np.zeros(width - 1)), order)
+        ahead = sliding_window_view(np.append(scale[:order], np.zeros(width - 1)), order)
+        band = np.multiply(self._band, ahead, order="F" if width > 2 else "C")
         band *= scale[:order]
         band[0] += diagonal[:order]
         factors = Factors(_cholesky(band), 0)
         if len(self._border):
             factors = _bordered(factors.solve, scale[order:, None] * self._border * scale, diagonal[order:])
         return Factors(lambda B: backend.asarray(factors.solve(backend.to_host(B))), factors.negatives)
+
+
+class ReorderedBandPlan(BandPlan):
+    """For a matrix that is a band once its rows and columns are put in this order."""
+
+    def __init__(self, K: Matrix, order: Any) -> None:
+        self._order = K.backend.asarray(order.copy(), K.backend.xp.int64)
+        stored = K.take(self._order, self._order).host()
+        super().__init__(K, stored, (K.shape[0], diagonals(stored)))
+
+    def update(self, K: Matrix) -> bool:
+        return K.shape[0] == self._order.shape[0] and super().update(K.take(self._order, self._order))
+
+    def factorize(self, scale: Array, diagonal: Array) -> Factors:
+        backend, order = self._backend, self._order
+        solve, negatives = super().factorize(backend.take(scale, order), backend.take(diagonal, order))
+        return Factors(lambda B: backend.scatter(solve(backend.take(B, order)), order, B.shape[0]), negatives)
 
 
 def _cholesky(band: Any) -> Map:

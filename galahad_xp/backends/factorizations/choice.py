@@ -2,16 +2,16 @@
 
 import importlib
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-from galahad_xp.backends.factorizations.banded import BandPlan, band_shape
+from galahad_xp.backends.factorizations.banded import BandPlan, ReorderedBandPlan, band_shape, diagonals
+from galahad_xp.backends.factorizations.guard import ADVICE
+from galahad_xp.backends.factorizations.ordering import Envelope, envelope
 from galahad_xp.backends.factorizations.plans import DensePlan, SparsePlan, upper_triangle
 from galahad_xp.backends.factorizations.superlu import PivotingSuperLU, SuperLU
 from galahad_xp.backends.protocol import Kind, Matrix, Plan
-from galahad_xp.backends.sparse import row_indices
 from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.status import Status
 
@@ -38,6 +38,10 @@ _NEAREST = {
     **dict.fromkeys(["mumps", "pastix"], ("cudss", "rslab", "superlu")),
 }
 DENSE_FALLBACK = 3000  # up to this order, a dense factorization comes before LU, which cannot tell the inertia
+_BAND_FILL = 3  # the entries of a band that is worth its zeros, for each entry of the matrix
+_SMALL = 1e7  # operations that are not worth a closer look
+_SHORT_COLUMN = 32  # supernodes pay once the factor's columns are longer
+_RSLAB_MARGIN = 1e3  # it alters the pivots that are below about 1e-16 of the largest, and a shift s makes some 1 / s
 _BYTES_PER_ENTRY = 16  # a value, its index and a share of the workspace
 
 
@@ -63,14 +67,25 @@ def plans(K: Matrix, kind: Kind, first: str) -> Iterator[Plan]:
             yield DensePlan(K, definite=True)
         yield DensePlan(K, definite=False)
         return
-    upper = upper_triangle(K)
-    libraries = _Libraries(K, upper, kind)
-    order = libraries.ranked() if first == "auto" else [first]
-    for name in dict.fromkeys([*order, "rslab" if "rslab" in OPTIONAL else "superlu"]):
-        yield libraries.plan(name)
+    if first == "auto" and kind == "definite":
+        order, width = K.shape[0], diagonals(K.host())
+        if 2 * order * width <= _BAND_FILL * (K.nnz + order):
+            yield BandPlan(K, K.host(), (order, width))
+    libraries = _Libraries(K, upper_triangle(K), kind)
+    names = libraries.ranked() if first == "auto" else [first]
+    for name in dict.fromkeys([*names, "rslab" if _has_rslab() else "superlu"]):
+        try:
+            yield from libraries.plans(name)
+        except FactorizationError as error:
+            if error.status is Status.OUT_OF_MEMORY:
+                raise
     if K.shape[0] <= DENSE_FALLBACK:
         yield DensePlan(K, definite=False)
-    yield libraries.plan("superlu_pivoting")
+    yield from libraries.plans("superlu_pivoting")
+
+
+def _has_rslab() -> bool:
+    return "rslab" in OPTIONAL and OPTIONAL["rslab"].is_usable()
 
 
 def is_dense(K: Matrix) -> bool:
@@ -83,55 +98,57 @@ class _Libraries:
 
     def __init__(self, K: Matrix, upper: Any, kind: Kind) -> None:
         self._K, self._upper, self._kind = K, upper, kind
-        self._supernodal: Any = None
 
-    def supernodal(self) -> Any:
-        if self._supernodal is None:
-            self._supernodal = OPTIONAL["rslab"].Rslab(self._upper)
-        return self._supernodal
+    @cached_property
+    def _envelope(self) -> Envelope:
+        return envelope(self._K)
+
+    @cached_property
+    def _supernodal(self) -> Any:
+        return _rslab(self._upper, self._envelope)
 
     def ranked(self) -> list[str]:
         upper, order = self._upper, self._K.shape[0]
         inner, width = (0, 0) if self._kind == "indefinite" else band_shape(upper)
         suits = self._kind == "definite" or 0 < inner < order
-        band = ["banded"] if suits and (width + order - inner) * order <= 3 * upper.nnz else []
+        band = ["banded"] if suits and (width + order - inner) * order <= _BAND_FILL * upper.nnz else []
         simple = ["qdldl"] if "qdldl" in OPTIONAL else ["superlu"]
-        # Supernodes pay once the factor's columns are some tens of entries long.
-        if band or order * upper.nnz <= 1e7 or _envelope(self._K)[0] <= max(1e3 * order, 2e7):
+        if band or order * upper.nnz <= _SMALL:
             return band + simple
-        if "rslab" not in OPTIONAL:
-            require_memory(self._K, _envelope(self._K)[1])
+        narrow = self._envelope.order is not None and self._envelope.width * order <= _BAND_FILL * upper.nnz
+        if narrow and self._kind == "definite":
+            return ["reordered band", *simple]
+        if self._envelope.work <= max(_SHORT_COLUMN**2 * order, 2 * _SMALL):
+            return simple
+        if not _has_rslab():
+            require_memory(self._K, self._envelope.entries)
             return ["superlu"]
-        return simple if self.supernodal().work <= 40 * self.supernodal().entries else ["rslab"]
+        try:
+            return simple if self._supernodal.work <= 1.25 * _SHORT_COLUMN * self._supernodal.entries else ["rslab"]
+        except FactorizationError:
+            return ["superlu"]
 
-    def plan(self, name: str) -> Plan:
+    def plans(self, name: str) -> Iterator[Plan]:
         K, upper = self._K, self._upper
         if name == "banded":
             require_memory(K, K.shape[0] * band_shape(upper)[1])
-            return BandPlan(K, upper)
-        if name == "qdldl":
-            return SparsePlan(K, upper, OPTIONAL["qdldl"].Qdldl(upper, inertia=self._kind == "indefinite"))
-        if name == "rslab":
-            require_memory(K, self.supernodal().entries)
-            return SparsePlan(K, upper, self.supernodal())
-        return SparsePlan(K, upper, (SuperLU if name == "superlu" else PivotingSuperLU)(upper))
+            yield BandPlan(K, upper, band_shape(upper))
+        elif name == "reordered band":
+            yield ReorderedBandPlan(K, self._envelope.order)
+        elif name == "qdldl":
+            yield SparsePlan(K, upper, OPTIONAL["qdldl"].Qdldl(upper, inertia=self._kind == "indefinite"))
+        elif name == "rslab":
+            require_memory(K, self._supernodal.entries)
+            if self._kind == "indefinite":
+                yield SparsePlan(K, upper, self._supernodal, _RSLAB_MARGIN)
+            yield SparsePlan(K, upper, self._supernodal)
+        else:
+            yield SparsePlan(K, upper, (SuperLU if name == "superlu" else PivotingSuperLU)(upper))
 
 
-def _envelope(K: Matrix) -> tuple[float, float]:
-    """Bounds on the operations and the entries of a factorization, from a band-reducing order.
-
-    A few long rows are set aside: a good ordering puts them last, where they add little.
-    """
-    csr = K.host()
-    counts = np.diff(csr.indptr)
-    core = np.flatnonzero(counts <= max(50, 10 * counts.mean()))
-    csr = csr if len(core) == len(counts) else csr[core][:, core]
-    size, border = len(core), len(counts) - len(core)
-    place, first = np.empty(size, np.intp), np.arange(size)
-    place[reverse_cuthill_mckee(csr, symmetric_mode=True)] = first
-    np.minimum.at(first, place[row_indices(csr)], place[csr.indices])
-    widths = np.arange(size) - first + 1.0
-    return float(np.square(widths).sum() + border**3 / 3), float(widths.sum() + border**2 / 2 + K.nnz / 2)
+def _rslab(upper: Any, profile: Envelope) -> Any:
+    """A cut through a tenth of the rows says nothing of the kind of matrix that dissection suits."""
+    return OPTIONAL["rslab"].Rslab(upper, profile.width if 10 * profile.width < upper.shape[0] else 0)
 
 
 def estimate(K: Matrix) -> tuple[float, float]:
@@ -139,10 +156,12 @@ def estimate(K: Matrix) -> tuple[float, float]:
     if is_dense(K):
         work, entries = K.shape[0] ** 3 / 3, float(K.shape[0] ** 2)
     else:
-        work, entries = _envelope(K)
-        if work > 1e9 and "rslab" in OPTIONAL:
-            analysis = OPTIONAL["rslab"].Rslab(upper_triangle(K))
-            work, entries = analysis.work, analysis.entries
+        profile = envelope(K)
+        work, entries = profile.work, profile.entries
+        if work > 1e9 and _has_rslab():
+            with suppress(FactorizationError):
+                analysis = _rslab(upper_triangle(K), profile)
+                work, entries = analysis.work, analysis.entries
     return work, entries * _BYTES_PER_ENTRY
 
 
@@ -155,6 +174,6 @@ def require_memory(K: Matrix, entries: float) -> None:
     if needed > 2**24 and needed > (allowed := K.backend.memory()):
         raise FactorizationError(
             f"the factors of a matrix of order {K.shape[0]} would need about {needed / 1e9:.2g} GB, "
-            f"and {allowed / 1e9:.2g} GB may be used",
+            f"and {allowed / 1e9:.2g} GB may be used. {ADVICE}",
             Status.OUT_OF_MEMORY,
         )

@@ -34,6 +34,7 @@ class CudssPlan:
     """cuDSS reads its matrix and its right-hand side from two fixed arrays, which are overwritten in place."""
 
     name = "cudss"
+    margin = 1.0
     pivots = False  # it does, but only within a supernode
 
     def __init__(self, K: Matrix, upper: Any, inertia: bool) -> None:

@@ -10,6 +10,7 @@ from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Map
 
 _SMALL_ORDER = 30  # up to this order, LAPACK uses no threads
+_BLOCK = 128
 
 
 def cholesky(M: Any) -> Map:
@@ -23,7 +24,7 @@ def cholesky(M: Any) -> Map:
     # NumPy and SciPy each bring a pool of BLAS threads, and the two slow each other down. The
     # products are NumPy's, so the factorization is too.
     try:
-        U = np.linalg.cholesky(M.T).T
+        U = _by_blocks(M).T if len(M) >= 10 * _BLOCK else np.linalg.cholesky(M.T).T
     except np.linalg.LinAlgError:
         raise FactorizationError("Cholesky's factorization met a matrix that is not definite") from None
 
@@ -34,6 +35,17 @@ def cholesky(M: Any) -> Map:
         return np.array([blas.dtrsv(U, blas.dtrsv(U, b, trans=1)) for b in B.T]).T
 
     return solve
+
+
+def _by_blocks(M: Any) -> Any:
+    """The lower factor, from products alone. NumPy's own spends half of its time on copies of a large matrix."""
+    L = np.zeros_like(M, order="C")
+    for begin in range(0, len(M), _BLOCK):
+        block = slice(begin, begin + _BLOCK)
+        panel = M[begin:, block] - L[begin:, :begin] @ L[block, :begin].T
+        L[block, block] = corner = np.linalg.cholesky(panel[:_BLOCK])
+        L[begin + _BLOCK :, block] = panel[_BLOCK:] @ np.linalg.inv(corner).T
+    return L
 
 
 def ldl(M: Any) -> Factors:

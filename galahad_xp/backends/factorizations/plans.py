@@ -5,7 +5,8 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from galahad_xp.backends.protocol import Factors, Matrix
+from galahad_xp.backends.factorizations.guard import guarded
+from galahad_xp.backends.protocol import PIVOTING_MARGIN, Factors, Matrix
 from galahad_xp.backends.sparse import kept, row_indices
 from galahad_xp.core.types import Array, Map
 
@@ -57,10 +58,11 @@ def values_in_pattern(old: Any, K: Matrix) -> Any:
 class SparsePlan:
     """Forms the values of each matrix where the library works: here, on the host."""
 
-    def __init__(self, K: Matrix, upper: Any, library: Library) -> None:
+    def __init__(self, K: Matrix, upper: Any, library: Library, margin: float = 1.0) -> None:
         self._backend, self._upper, self._library = K.backend, upper, library
         self._values = upper.data
         self.name, self.pivots = library.name, library.name == "superlu_pivoting"
+        self.margin = PIVOTING_MARGIN if self.pivots else margin
 
     @property
     def entries(self) -> int:
@@ -78,18 +80,25 @@ class SparsePlan:
         values *= self._values
         values *= scale.take(upper.indices)
         values[upper.indptr[:-1]] += backend.to_host(diagonal)[:, 0]
-        negatives = library.factorize(values)
+        with guarded(library.name):
+            negatives = library.factorize(values)
         return Factors(self._solver(), negatives)
 
     def _solver(self) -> Map:
         backend, library = self._backend, self._library
-        return lambda B: backend.asarray(library.solve(backend.to_host(B)))
+
+        def solve(B: Array) -> Array:
+            with guarded(library.name):
+                return backend.asarray(library.solve(backend.to_host(B)))
+
+        return solve
 
 
 class DensePlan:
     """The back end's own dense factorizations."""
 
     name = "dense"
+    margin = PIVOTING_MARGIN
 
     def __init__(self, K: Matrix, definite: bool) -> None:
         self._K, self._definite, self.pivots = K, definite, not definite
@@ -102,9 +111,8 @@ class DensePlan:
 
     def factorize(self, scale: Array, diagonal: Array) -> Factors:
         backend = self._K.backend
-        M = scale * self._K.dense()
-        M *= scale.T
-        M = backend.add_to_diagonal(M, diagonal[:, 0])
-        if not self._definite:
-            return backend.ldl(M)
-        return Factors(backend.cholesky(M), 0)
+        with guarded(self.name):
+            M = scale * self._K.dense()
+            M *= scale.T
+            M = backend.add_to_diagonal(M, diagonal[:, 0])
+            return Factors(backend.cholesky(M), 0) if self._definite else backend.ldl(M)

@@ -23,16 +23,15 @@ class Qdldl:
     def factorize(self, values: Any) -> int | None:
         self._matrix.data = values.take(self._places)
         first = self._solver is None
-        try:
-            if first:
-                self._solver = qdldl.Solver(self._matrix, upper=True)
-            else:
-                self._solver.update(self._matrix, upper=True)
-        except (RuntimeError, ValueError) as error:
-            raise FactorizationError(f"qdldl failed: {error}") from None
+        if first:
+            self._solver = qdldl.Solver(self._matrix, upper=True)
+        else:
+            self._solver.update(self._matrix, upper=True)
         if not (first or self._inertia):
             return None
         L, pivots, _ = self._solver.factors()
+        if not pivots.all():  # an update stops there in silence, and keeps the old factors beyond
+            raise FactorizationError("qdldl met a zero pivot")
         self.entries = L.nnz + len(pivots)
         return int(np.sum(pivots < 0))
 

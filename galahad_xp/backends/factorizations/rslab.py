@@ -1,39 +1,77 @@
 """rslab: supernodal LDL' with Bunch-Kaufman pivots and inertia, for factors that fill in."""
 
+import importlib
+import os
 from typing import Any
 
 import numpy as np
-import rslab
 
 from galahad_xp.backends import memory
+from galahad_xp.backends.factorizations.guard import guarded
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.status import Status
 
+_DISSECTION = 2e4  # operations for each entry of the matrix, beyond which nested dissection repays its search
+_WORTH_THREADS = 5e9  # and in all
+_CUTS = 8.0  # minimum fill takes about so many times the cube of a cut's size
+_WIDE = 5e4  # the same for wider supernodes
+
+
+def _imported() -> Any:
+    """Its allocator reads this setting as it loads. Without it, huge pages double the memory that a solve holds."""
+    name = "MIMALLOC_ARENA_EAGER_COMMIT"
+    if name in os.environ:
+        return importlib.import_module("rslab")
+    os.environ[name] = "0"
+    try:
+        return importlib.import_module("rslab")
+    finally:
+        del os.environ[name]
+
+
+rslab = _imported()
+_first_user: int | None = None
+
+
+def is_usable() -> bool:
+    """Its threads outlive a call, and a forked child would wait for them for ever."""
+    return _first_user in (None, os.getpid())
+
+
+def _enter() -> None:
+    global _first_user
+    if not is_usable():
+        raise FactorizationError("rslab cannot run in a process that was forked after its first use")
+    _first_user = os.getpid()
+
 
 class Rslab:
+    """`cut` is the size of a set of rows that is known to split the matrix in two, if there is a small one."""
+
     name = "rslab"
 
-    def __init__(self, upper: Any) -> None:
-        self._analysis = _analysed(upper, "amf")
-        self.work = float(self._analysis.estimate_memory()["factor_flops"])  # of one factorization, at most
-        crowded = np.bincount(upper.indices).max() + np.diff(upper.indptr).max() > 10 * upper.shape[0] ** 0.5
+    def __init__(self, upper: Any, cut: int = 0) -> None:
         # Nested dissection takes long to find, and very long with a dense row, but saves on heavy factors.
-        if self.work > max(5e9, 2e4 * upper.nnz) and not crowded:
+        crowded = np.bincount(upper.indices).max() + np.diff(upper.indptr).max() > 10 * upper.shape[0] ** 0.5
+        heavy = max(_WORTH_THREADS, _DISSECTION * upper.nnz)
+        dissect = not crowded and _CUTS * cut**3 > heavy
+        self._analysis = _analysed(upper, "metis" if dissect else "amf")
+        self.work = float(self._analysis.estimate_memory()["factor_flops"])  # of one factorization, at most
+        if not dissect and self.work > heavy and not crowded:
             self._analysis = min(self._analysis, _analysed(upper, "metis"), key=lambda a: a.factor_nnz)
-        elif self.work > 5e4 * upper.nnz:  # a factor that fills in so far is quicker in wider supernodes
+        elif not dissect and self.work > _WIDE * upper.nnz:
             self._analysis = _analysed(upper, "amf", narrowest=128)
         self.entries = int(self._analysis.factor_nnz)
 
     def factorize(self, values: Any) -> int | None:
+        _enter()
         self._factors = None  # frees the old ones first
-        try:
-            self._factors = self._analysis.factor(values, scaling="identity", force_accept=True, threads=("auto", 4))
-        except (RuntimeError, ValueError) as error:
-            raise FactorizationError(f"rslab failed: {error}") from None
+        self._factors = self._analysis.factor(values, scaling="identity", force_accept=True, threads=("auto", 4))
         _, negatives, zeros = self._factors.inertia
         return None if zeros or self._factors.n_perturbed else int(negatives)
 
     def solve(self, B: Any) -> Any:
+        _enter()
         factors: Any = self._factors
         if B.shape[1] == 1:
             return factors.solve(np.ascontiguousarray(B[:, 0]))[:, None]
@@ -41,9 +79,8 @@ class Rslab:
 
 
 def _analysed(upper: Any, ordering: str, narrowest: int = 16) -> Any:
-    # Each thread of an analysis reserves gigabytes of stack. That is harmless unless address space is capped.
+    _enter()
+    # Each thread of an analysis reserves gigabytes of stack. That is harmless unless address space is scarce.
     threads = 2 if ordering == "metis" and memory.address_space() == float("inf") else 1
-    try:
+    with guarded("rslab's analysis", Status.ANALYSIS_FAILED):
         return rslab.analyze(upper.T, path="ldlt", ordering=ordering, nemin=narrowest, threads=threads)
-    except (RuntimeError, ValueError) as error:
-        raise FactorizationError(f"rslab's analysis failed: {error}", Status.ANALYSIS_FAILED) from None

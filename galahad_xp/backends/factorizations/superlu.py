@@ -6,16 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from galahad_xp.core.errors import FactorizationError
+from galahad_xp.backends.factorizations.guard import guarded
 
 _SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
 def _lu(K: Any, **settings: Any) -> Any:
-    try:
+    with guarded("SuperLU"):
         return splu(K, **settings)
-    except RuntimeError as error:
-        raise FactorizationError(f"SuperLU failed: {error}") from None
 
 
 def pivots(K: Any) -> Any:

@@ -1,0 +1,35 @@
+"""What a band-reducing order says about the cost of a factorization. It takes about as long as ten products."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from galahad_xp.backends.protocol import Matrix
+
+
+class Envelope(NamedTuple):
+    """The entries between each row's first and the diagonal, in Cuthill and McKee's reversed order."""
+
+    order: Any  # None if some long rows were set aside
+    width: int  # the longest such stretch, which is also the size of a set of rows that cuts the matrix in two
+    work: float  # a bound on the operations of a factorization
+    entries: float  # and on the size of its factors
+
+
+def envelope(K: Matrix) -> Envelope:
+    """A few long rows are set aside: a good ordering puts them last, where they add little."""
+    csr = K.host()
+    counts = np.diff(csr.indptr)
+    core = np.flatnonzero(counts <= max(50, 10 * counts.mean()))
+    csr = csr if len(core) == len(counts) else csr[core][:, core]
+    size, border = len(core), len(counts) - len(core)
+    order, place = reverse_cuthill_mckee(csr, symmetric_mode=True), np.empty(size, csr.indices.dtype)
+    place[order] = np.arange(size)
+    filled, widths = np.flatnonzero(np.diff(csr.indptr)), np.ones(size)
+    if len(filled):
+        widths[filled] += np.maximum(
+            place[filled] - np.minimum.reduceat(place.take(csr.indices), csr.indptr[filled]), 0
+        )
+    work, entries = np.square(widths).sum() + border**3 / 3, widths.sum() + border**2 / 2 + K.nnz / 2
+    return Envelope(None if border else order, int(widths.max()) + border, float(work), float(entries))
