@@ -1,7 +1,10 @@
 """rslab: supernodal LDL' with Bunch-Kaufman pivots and inertia, for factors that fill in."""
 
 import importlib
+import math
+import mmap
 import os
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,8 +16,9 @@ from galahad_xp.core.status import Status
 
 _DISSECTION = 2e4  # operations for each entry of the matrix, beyond which nested dissection repays its search
 _WORTH_THREADS = 5e9  # and in all
+_WIDE = 5e4  # operations for each entry, beyond which wider supernodes pay
 _CUTS = 8.0  # minimum fill takes about so many times the cube of a cut's size
-_WIDE = 5e4  # the same for wider supernodes
+_STACK_PER_ROW, _LARGEST_STACK = 2**15, 2**33  # bytes
 
 
 def _imported() -> Any:
@@ -80,7 +84,17 @@ class Rslab:
 
 def _analysed(upper: Any, ordering: str, narrowest: int = 16) -> Any:
     _enter()
-    # Each thread of an analysis reserves gigabytes of stack. That is harmless unless address space is scarce.
-    threads = 2 if ordering == "metis" and memory.address_space() == float("inf") else 1
-    with guarded("rslab's analysis", Status.ANALYSIS_FAILED):
+    threads = 2 if ordering == "metis" and memory.address_space() == math.inf else 1
+    with guarded("rslab's analysis", Status.ANALYSIS_FAILED), _without_a_greedy_stack(upper.shape[0]):
         return rslab.analyze(upper.T, path="ldlt", ordering=ordering, nemin=narrowest, threads=threads)
+
+
+def _without_a_greedy_stack(order: int) -> AbstractContextManager[Any]:
+    """Each thread of an analysis reserves gigabytes of stack for good, or does without if they cannot be had.
+
+    That is harmless unless address space is capped. Where it would take most of the rest, it is made not to fit.
+    """
+    stack, left = min(2 ** math.ceil(math.log2(_STACK_PER_ROW * order)), _LARGEST_STACK), memory.address_space()
+    if not stack <= left < 2 * stack:
+        return nullcontext()
+    return mmap.mmap(-1, int(left - 0.9 * stack), flags=mmap.MAP_PRIVATE, prot=0)
