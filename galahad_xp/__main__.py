@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 
 import galahad_xp as gx
 from galahad_xp.backends.detect import named
+from galahad_xp.core.errors import InputError
 
 N = 120
 STEP = sp.csr_array(sp.eye_array(N, N + 1) - sp.eye_array(N, N + 1, k=1))
@@ -48,27 +50,46 @@ def _check(label: str, problem: Callable[..., tuple[Any, Any]], A: Any, **option
         result, expected = problem(A, **options)
         error = np.abs(result.x - expected).max() / np.abs(expected).max()
         fault = "" if result.success and error < 1e-6 else f"{result.message} The error is {error:.0e}."
+        wanted = options.get("symmetric_linear_solver", "")
+        if wanted in ("cudss", "qdldl", "rslab") and result.linear_solver != wanted:
+            fault = f"{result.linear_solver} had to take over; print_level=2 tells why"
     except Exception as failure:  # the other checks should still run
         fault = repr(failure)
     print(f"  {label:<18}{problem.__name__[1:].replace('_', ' '):<18}{'WRONG: ' + fault if fault else 'ok'}")
     return not fault
 
 
+def _is_installed(name: str) -> bool:
+    return any((found.metadata["Name"] or "").lower().startswith(name) for found in metadata.distributions())
+
+
+def _rejection(name: str, reason: str, broken: bool) -> list[bool]:
+    """A failed check, if what cannot be used is installed."""
+    print(f"  {name:<18}{'BROKEN' if broken else 'not used'}: {reason}")
+    return [False] if broken else []
+
+
+def _check_backend(name: str) -> list[bool]:
+    try:
+        backend = named(name)
+    except InputError as error:  # the lack of a GPU has no further cause, and is no fault
+        print(f"{name}:")
+        return _rejection(name, str(error), error.__cause__ is not None and _is_installed(name))
+    print(f"{name}, on {backend.describe()}: factorizes by {', '.join(backend.libraries())}")
+    verdicts = []
+    for library, reason in backend.rejected().items():
+        verdicts += _rejection(library, reason, _is_installed("nvidia-cudss" if library == "cudss" else library))
+    verdicts.append(_check("no factorization", _blls_by_products, STEP, backend=name))
+    for library in backend.libraries():
+        A = STEP.toarray() if library == "dense" else STEP
+        for problem in (_blls, _sllsb, _sbls, _wcp):
+            verdicts.append(_check(library, problem, A, backend=name, symmetric_linear_solver=library))
+    return verdicts
+
+
 def main() -> int:
     print(f"galahad_xp {gx.__version__}")
-    verdicts = []
-    for name in ("numpy", "cupy"):
-        try:
-            libraries = named(name).libraries()
-        except gx.InputError as error:
-            print(f"{name}: {error}")
-            continue
-        print(f"{name}: factorizes by {', '.join(libraries)}")
-        verdicts.append(_check("no factorization", _blls_by_products, STEP, backend=name))
-        for library in libraries:
-            A = STEP.toarray() if library == "dense" else STEP
-            for problem in (_blls, _sllsb, _sbls, _wcp):
-                verdicts.append(_check(library, problem, A, backend=name, symmetric_linear_solver=library))
+    verdicts = _check_backend("numpy") + _check_backend("cupy")
     print(f"{sum(verdicts)} of {len(verdicts)} checks passed")
     return 0 if all(verdicts) else 1
 

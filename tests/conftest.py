@@ -24,11 +24,14 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     """NumPy, the strict namespace and a real GPU run everything. The rest run a fixed quarter of a large grid."""
     grids, left_out = collections.defaultdict(list), set()
+    chosen = config.getoption("--backend")
     for item in items:
         backend = getattr(item, "callspec", None) and item.callspec.params.get("on")
-        if backend and config.getoption("--backend") not in (None, backend):
+        if backend and chosen != backend and (chosen or backend == "dpnp"):
             left_out.add(item)
-        elif backend in ("torch", "cupy_double", "cudss_double") and not config.getoption("--every-combination"):
+        elif backend in ("torch", "dpnp", "cupy_double", "cudss_double") and not config.getoption(
+            "--every-combination"
+        ):
             grids[item.function, backend].append(item)
     for (_, backend), grid in grids.items():
         if len(grid) >= 16:

@@ -187,3 +187,13 @@ def test_a_forked_worker_solves_after_its_parent():
     """
     run = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True)
     assert run.stdout.split() == ["rslab", "superlu"], run.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "file"), [("0::/job/step", "job/memory.max"), ("4:memory:/job/step", "memory/job/memory.limit_in_bytes")]
+)
+def test_the_limit_of_a_batch_job_is_seen(tmp_path, line, file):
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("5000\n")
+    (tmp_path / "membership").write_text(line)
+    assert memory.group_limit(str(tmp_path), str(tmp_path / "membership")) == 5000

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
+from functools import cached_property
 from typing import Any
 
 import array_api_compat
@@ -9,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from galahad_xp.backends import machine, memory
+from galahad_xp.backends import memory
 from galahad_xp.backends.factorizations import choice, superlu, unsymmetric
 from galahad_xp.backends.factorizations.ordering import envelope
+from galahad_xp.backends.machine import CPU, GPU, Machine
 from galahad_xp.backends.protocol import SHIFTS, Factors, Kernel, Kind, Matrix, Plan
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
@@ -25,8 +27,10 @@ def to_numpy(array: ArrayLike) -> Any:
     if array_api_compat.is_cupy_array(array):
         return array.get()
     if array_api_compat.is_torch_array(array):
-        return array.detach().cpu().numpy()
-    return np.from_dlpack(array) if hasattr(array, "__dlpack__") else np.asarray(array)
+        return (array.float() if "bfloat16" in str(array.dtype) else array).detach().cpu().numpy()
+    if array_api_compat.is_jax_array(array) or not hasattr(array, "__dlpack__"):
+        return np.asarray(array, np.float32 if "bfloat16" in str(array.dtype) else None)
+    return np.from_dlpack(array, device="cpu")
 
 
 class ArrayApiBackend:
@@ -37,7 +41,13 @@ class ArrayApiBackend:
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp, self.device, self.on_host = xp, device, "cpu" in str(device).lower()
-        self.machine = machine.CPU if self.on_host else machine.GPU
+
+    @cached_property
+    def machine(self) -> Machine:
+        return CPU if self.on_host else GPU
+
+    def describe(self) -> str:
+        return str(self.device)
 
     def owns(self, values: ArrayLike) -> bool:
         """Whether this is an array of this namespace."""
@@ -76,6 +86,12 @@ class ArrayApiBackend:
 
     def clip(self, V: Array, least: Array | float, most: Array | float) -> Array:
         return self.xp.where(least > V, least, self.xp.where(most < V, most, V))
+
+    def quotient(self, top: Array | float, bottom: Array) -> Array:
+        return self.xp.where(bottom > 0, top / bottom, 0.0)
+
+    def moved(self, x: Array, alpha: Array, p: Array) -> Array:
+        return x + alpha * p
 
     def take(self, V: Array, rows: Array) -> Array:
         xp = self.xp
@@ -118,6 +134,9 @@ class ArrayApiBackend:
 
     def quiet(self) -> AbstractContextManager[Any]:
         return np.errstate(all="ignore")
+
+    def from_host(self, host: Any) -> Matrix:
+        return SparseMatrix(self, host)
 
     def sparse(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
         small = np.int32 if max(*shape, values.shape[0]) < 2**31 else np.int64
@@ -194,8 +213,11 @@ class ArrayApiBackend:
     def libraries(self) -> tuple[str, ...]:
         return choice.available()
 
+    def rejected(self) -> dict[str, str]:
+        return dict(choice.REJECTED)
+
     def library(self, name: str) -> str:
-        return name if name == "auto" else choice.resolve(name, self.libraries())
+        return name if name == "auto" else choice.resolve(name, self.libraries(), self.rejected())
 
     @property
     def sparse_on_device(self) -> bool:

@@ -1,35 +1,50 @@
 """The back end for CuPy arrays. Importing this imports CuPy, so `detect` does it only on demand."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from copy import copy
+from functools import cached_property
 from typing import Any
 
-import array_api_compat.cupy
 import cupy
+import cupy.cublas
 import cupyx
 import cupyx.scipy.linalg
 import cupyx.scipy.sparse
 import cupyx.scipy.sparse.linalg
 import numpy as np
 
-from galahad_xp.backends import machine
-from galahad_xp.backends.array_api import ArrayApiBackend, to_numpy
+from galahad_xp.backends import fused, wide_cupy
+from galahad_xp.backends.array_api import to_numpy
+from galahad_xp.backends.device.backend import DeviceBackend
+from galahad_xp.backends.device.matrix import DeviceMatrix, Stored
+from galahad_xp.backends.device.pattern import Pattern
 from galahad_xp.backends.factorizations import choice, cudss, cupy_splu, unsymmetric
 from galahad_xp.backends.factorizations.plans import DensePlan, upper_triangle
+from galahad_xp.backends.machine import GPU, Machine
 from galahad_xp.backends.protocol import Factors, Kind, Matrix, Plan
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, Map
 
+_BYTES_PER_NUMBER = 32  # of a chunk's arrays, with room for their temporaries
+_UNEVEN = 3  # a factorization takes about so many times the operations that columns of one length would
 
-class CupyBackend(ArrayApiBackend):
+
+class CupyBackend(DeviceBackend):
     """One CUDA device; by default, the current one."""
 
     name = "cupy"
 
     def __init__(self, device: Any = None) -> None:
-        super().__init__(array_api_compat.cupy, cupy.cuda.Device() if device is None else device)
-        self.on_host, self.machine = False, machine.GPU
+        super().__init__(wide_cupy, cupy.cuda.Device() if device is None else device)
+        self.on_host = False
+        self._priced: weakref.WeakKeyDictionary[Matrix, cudss.CudssPlan] = weakref.WeakKeyDictionary()
+
+    @cached_property
+    def machine(self) -> Machine:
+        return GPU._replace(workspace=max(1, int(self.memory()) // _BYTES_PER_NUMBER))
 
     @contextmanager
     def quiet(self) -> Iterator[None]:
@@ -37,39 +52,70 @@ class CupyBackend(ArrayApiBackend):
         with self.device, np.errstate(all="ignore"):
             yield
 
+    def describe(self) -> str:
+        name = cupy.cuda.runtime.getDeviceProperties(self.device.id)["name"].decode()
+        return f"{name} with {self.device.mem_info[1] / 1e9:.0f} GB"
+
+    def owns(self, values: ArrayLike) -> bool:
+        return isinstance(values, cupy.ndarray)
+
     def asarray(self, values: ArrayLike, dtype: Any = None) -> Array:
+        dtype = dtype or cupy.float64
         with self.device:
-            return cupy.asarray(values if self.owns(values) else to_numpy(values), dtype=dtype or cupy.float64)
+            return cupy.asarray(values if self.owns(values) else to_numpy(values).astype(dtype, copy=False), dtype)
 
-    def put(self, V: Array, rows: Array, values: Array) -> Array:
-        V[rows] = values
-        return V
+    def random(self, shape: tuple[int, int]) -> Array:
+        return cupy.random.default_rng(0).standard_normal(shape)
 
-    def scatter(self, values: Array, rows: Array, size: int) -> Array:
-        result = cupy.zeros((size, *values.shape[1:]), dtype=values.dtype)
-        result[rows] = values
-        return result
+    def dot(self, U: Array, V: Array) -> Array:
+        if U.shape != V.shape or U.shape[1:] != (1,) or not U.size or not _are_doubles(U, V):
+            return super().dot(U, V)
+        return cupy.cublas.dot(cupy.ascontiguousarray(U[:, 0]), cupy.ascontiguousarray(V[:, 0]))[None]
+
+    def clip(self, V: Array, least: Array | float, most: Array | float) -> Array:
+        return (fused.clip if _are_doubles(V, least, most) else super().clip)(V, least, most)
+
+    def quotient(self, top: Array | float, bottom: Array) -> Array:
+        return (fused.quotient if _are_doubles(top, bottom) else super().quotient)(top, bottom)
+
+    def moved(self, x: Array, alpha: Array, p: Array) -> Array:
+        return fused.moved(x, alpha, p)
 
     def add_to_diagonal(self, M: Array, values: Array) -> Array:
         index = cupy.arange(M.shape[0])
         M[index, index] += values
         return M
 
-    def sparse_product(self, host: Any) -> Map:
-        # A transpose gets rows of its own: cuSPARSE's transposed product does not repeat its rounding.
-        matrix = self.upload(host)
-        if not host.nnz:
-            return lambda V: cupy.zeros((host.shape[0], V.shape[1]))
-        return lambda V: (matrix @ V[:, 0])[:, None] if V.shape[1] == 1 else matrix @ V
-
-    def upload(self, host: Any) -> Any:
-        """A SciPy matrix on the device, in the form that cupyx never rebuilds: sorted CSR with small indices."""
-        csr = host.tocsr(copy=True).astype(float, copy=False)
-        csr.sum_duplicates()
-        with self.device:
-            matrix = cupyx.scipy.sparse.csr_matrix(csr)  # unlike csr_array, it narrows the indices if they fit
-            matrix.sum_duplicates()
+    def as_cupyx(self, pattern: Pattern, values: Array) -> Any:
+        """It shares the arrays."""
+        arrays = (cupy.ascontiguousarray(V) for V in (values, pattern.columns, pattern.pointers))
+        matrix = cupyx.scipy.sparse.csr_matrix(tuple(arrays), shape=pattern.shape)
+        matrix.has_canonical_format = True
         return matrix
+
+    def _from_cupyx(self, matrix: Any) -> Stored:
+        matrix.sum_duplicates()  # cuSPARSE does not promise any order
+        return Stored(Pattern(self, matrix.indptr, matrix.indices, matrix.shape), matrix.data)
+
+    def multiplier(self, pattern: Pattern) -> Callable[[Array, Array], Array]:
+        # cupyx's constructor waits for the device, so it runs once. The template holds no values.
+        template = self.as_cupyx(pattern, cupy.empty(pattern.size))
+        template.data = None
+
+        def multiply(values: Array, V: Array) -> Array:
+            A = copy(template)
+            A.data = cupy.ascontiguousarray(values)
+            return (A @ V[:, 0])[:, None] if V.shape[1] == 1 else A @ V
+
+        return multiply
+
+    def matrix_product(self, A: DeviceMatrix, B: DeviceMatrix) -> Stored:
+        return self._from_cupyx(self.as_cupyx(A.pattern, A.values) @ self.as_cupyx(B.pattern, B.values))
+
+    def transposed(self, A: DeviceMatrix) -> Stored:
+        if not A.nnz:
+            return super().transposed(A)
+        return self._from_cupyx(self.as_cupyx(A.pattern, A.values).tocsc().T)
 
     def linear_operator(self, order: int, apply: Map, single: bool) -> Any:
         dtype = cupy.float32 if single else cupy.float64
@@ -98,21 +144,36 @@ class CupyBackend(ArrayApiBackend):
             return super().ldl(M)
 
     def libraries(self) -> tuple[str, ...]:
-        return (*super().libraries(), *(["cudss"] if cudss.works(self) else []))
+        return (*super().libraries(), *(["cudss"] if self.sparse_on_device else []))
+
+    def rejected(self) -> dict[str, str]:
+        return super().rejected() | ({} if self.sparse_on_device else {"cudss": cudss.fault(self)})
 
     @property
     def sparse_on_device(self) -> bool:
-        return cudss.works(self)
+        return not cudss.fault(self)
+
+    def estimate(self, K: Matrix) -> tuple[float, float]:
+        """cuDSS's own plan tells, and is kept for the factorization."""
+        if self.sparse_on_device and not choice.is_dense(K):
+            with suppress(FactorizationError):
+                plan = self._priced.get(K) or self._priced.setdefault(K, cudss.CudssPlan(K))
+                factors, peak = plan.memory()
+                return _UNEVEN * (factors / 8) ** 2 / K.shape[0], peak
+        return super().estimate(K)
 
     def plans(self, K: Matrix, kind: Kind, library: str) -> Iterator[Plan]:
         first = self.library(library)
         if first not in ("auto", "cudss", "superlu") or (first == "auto" and choice.is_dense(K)):
             yield from choice.plans(K, kind, first)
             return
+        if first != "superlu" and self.sparse_on_device:
+            plan = self._priced.pop(K, None) or cudss.CudssPlan(K if K.is_sparse else self.compressed(K.dense()))
+            plan.counts_negatives = kind == "indefinite"
+            yield plan
+            del plan
         choice.require_memory(K, choice.entries(K))
         upper = upper_triangle(K)
-        if first != "superlu" and cudss.works(self):
-            yield cudss.CudssPlan(K, upper, inertia=kind == "indefinite")
         yield cupy_splu.SpluPlan(K, upper, pivoting=False)
         if K.shape[0] <= choice.DENSE_FALLBACK:
             yield DensePlan(K, definite=False)
@@ -120,14 +181,19 @@ class CupyBackend(ArrayApiBackend):
 
     def memory(self) -> float:
         with self.device:
-            free = self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
-        return min(super().memory(), free / 2)
+            return (self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()) / 2
 
     def lu(self, A: Matrix, library: str) -> tuple[Map, Map]:
         if unsymmetric.is_dense(library) or not A.shape[0]:
             return super().lu(A, library)
+        M = A if isinstance(A, DeviceMatrix) else self.compressed(A.dense())
         try:
-            factors = cupyx.scipy.sparse.linalg.splu(self.upload(A.host()))
+            factors = cupyx.scipy.sparse.linalg.splu(self.as_cupyx(M.pattern, M.values))
         except RuntimeError as error:
             raise FactorizationError(f"the basis of A is singular: {error}", Status.BASIS_FAILED) from None
         return factors.solve, lambda B: factors.solve(B, trans="T")
+
+
+def _are_doubles(*values: Any) -> bool:
+    """A kernel takes Python's numbers, but converts no array."""
+    return all(getattr(value, "dtype", cupy.float64) == cupy.float64 for value in values)

@@ -1,6 +1,5 @@
 """Which back end an array belongs to. No library is imported for the sake of asking."""
 
-import sys
 from typing import Any
 
 import array_api_compat
@@ -8,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from galahad_xp.backends.array_api import ArrayApiBackend
+from galahad_xp.backends.foreign import library_of
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.backends.scipy import ScipyBackend
 from galahad_xp.core.errors import InputError
@@ -37,35 +37,29 @@ def _cupy(device: Any) -> Backend:
     return CupyBackend(device)
 
 
-def _is_cupyx_sparse(value: Any) -> bool:
-    module = sys.modules.get("cupyx.scipy.sparse")
-    return module is not None and module.issparse(value)
-
-
 def home_of(value: Any) -> Backend:
     value = getattr(value, "stored_values", value)
-    if value is None or isinstance(value, _PLAIN):
+    if value is None or isinstance(value, _PLAIN) or (library := library_of(value)) == "pydata":
         return HOST
-    if _is_cupyx_sparse(value):
-        return _cupy(value.data.device)
+    if library in ("cupyx", "jax"):
+        return home_of(value.data)
     if not array_api_compat.is_array_api_obj(value) or array_api_compat.is_dask_array(value):
         # An operator has no device, but cupyx's can only be for the current one.
         return _cupy(None) if any(kind.__module__.startswith("cupyx.") for kind in type(value).__mro__) else HOST
     if array_api_compat.is_cupy_array(value):
         return _cupy(value.device)
+    if array_api_compat.is_torch_array(value):
+        from galahad_xp.backends.torch import TorchBackend
+
+        return TorchBackend(value.device)
     return ArrayApiBackend(array_api_compat.array_namespace(value), array_api_compat.device(value))
 
 
 def has_doubles(backend: Backend) -> bool:
-    if type(backend) is not ArrayApiBackend:
+    if backend.name != "array_api":
         return True
     return {"float64", "int64"} <= backend.xp.__array_namespace_info__().dtypes(device=backend.device).keys()
 
 
 def is_sparse(value: Any) -> bool:
-    return not isinstance(value, _PLAIN) and (sp.issparse(value) or _is_cupyx_sparse(value))
-
-
-def on_host(matrix: Any) -> Any:
-    """A SciPy or cupyx sparse matrix as SciPy's."""
-    return matrix.get() if _is_cupyx_sparse(matrix) else matrix
+    return not isinstance(value, _PLAIN) and (sp.issparse(value) or library_of(value) is not None)

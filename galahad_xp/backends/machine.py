@@ -14,4 +14,4 @@ CPU = Machine(call=1.5e-6, entry=5e-10, flop=3e-11, workspace=2**22)
 """Measured with NumPy on two cores."""
 
 GPU = Machine(call=1e-5, entry=2e-11, flop=1e-12, workspace=2**27)
-"""From the data sheets of mid-range cards. It has not been measured."""
+"""From the data sheets of mid-range cards. It has not been measured. CuPy's workspace follows the free memory."""

@@ -3,6 +3,9 @@
 import math
 import os
 import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +15,20 @@ def allowance() -> float:
     if sys.platform == "win32":
         return 8e9
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min(physical, _first_number("/sys/fs/cgroup/memory.max") or math.inf, address_space()) / 2
+    return min(physical, group_limit(), address_space()) / 2
+
+
+@cache
+def group_limit(root: str = "/sys/fs/cgroup", membership: str = "/proc/self/cgroup") -> float:
+    """The least limit on this process's control group and those above it, as Slurm and containers set them."""
+    files = [Path(root, "memory.max")]
+    with suppress(OSError):
+        for line in Path(membership).read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group.lstrip("/"))
+                files += [Path(root, controllers, folder, name) for folder in (own, *own.parents)]
+    return min(_first_number(str(file)) or math.inf for file in files)
 
 
 def address_space() -> float:

@@ -121,12 +121,17 @@ class Backend(Protocol):
     xp: Any
     device: Any
     on_host: bool  # whether reading a value back is free
-    machine: Machine
     kernel: Kernel | None
+
+    @property
+    def machine(self) -> Machine: ...
 
     @property
     def sparse_on_device(self) -> bool:
         """Whether sparse factorizations run on a device, so that forming a matrix on the host would hold them up."""
+
+    def describe(self) -> str:
+        """The device, in words."""
 
     def asarray(self, values: ArrayLike, dtype: Any = None) -> Array:
         """Bring values from any namespace to this device, as doubles unless told otherwise."""
@@ -149,6 +154,12 @@ class Backend(Protocol):
         """The inner product of each column of U with that of V."""
 
     def clip(self, V: Array, least: Array | float, most: Array | float) -> Array: ...
+
+    def quotient(self, top: Array | float, bottom: Array) -> Array:
+        """top / bottom where bottom is positive, and elsewhere zero, so that finished columns stand still."""
+
+    def moved(self, x: Array, alpha: Array, p: Array) -> Array:
+        """x + alpha p."""
 
     def take(self, V: Array, rows: Array) -> Array:
         """The rows of V at an index array of any shape."""
@@ -177,6 +188,9 @@ class Backend(Protocol):
     def quiet(self) -> AbstractContextManager[Any]:
         """Within this, the device is the current one, and overflow and division by zero give no warning."""
 
+    def from_host(self, host: Any) -> Matrix:
+        """A SciPy CSR or CSC array of doubles without duplicates, on this device."""
+
     def sparse(self, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
         """A sparse matrix from its entries. Duplicates are summed."""
 
@@ -192,9 +206,6 @@ class Backend(Protocol):
 
     def repeat(self, K: Matrix, copies: int) -> Matrix:
         """A sparse matrix with copies of K along its diagonal."""
-
-    def sparse_product(self, host: Any) -> Map:
-        """Multiplication of this device's arrays by a SciPy matrix."""
 
     def linear_operator(self, order: int, apply: Map, single: bool) -> Any:
         """A symmetric map as the operator that this back end's Krylov solvers take."""
@@ -217,6 +228,9 @@ class Backend(Protocol):
 
     def libraries(self) -> tuple[str, ...]:
         """The names of the factorization libraries that work here."""
+
+    def rejected(self) -> dict[str, str]:
+        """Those that do not, each with the reason."""
 
     def library(self, name: str) -> str:
         """Our name for a library that the caller named. Raises `InputError` if there is none."""

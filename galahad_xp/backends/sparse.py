@@ -1,4 +1,4 @@
-"""A sparse matrix. Its structure is edited on the host; its products run on the back end's device."""
+"""A sparse matrix on the host, where SciPy has a compiled loop for each operation."""
 
 import copy
 from functools import cached_property
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from galahad_xp.backends.protocol import Backend, Matrix
+from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.types import Array, Map
 
 
@@ -16,7 +16,7 @@ class SparseMatrix:
 
     is_sparse = True
 
-    def __init__(self, backend: Backend, stored: Any) -> None:
+    def __init__(self, backend: Any, stored: Any) -> None:
         self.backend, self._stored = backend, stored
         self.shape: tuple[int, int] = stored.shape
         self.nnz: int = stored.nnz

@@ -37,8 +37,8 @@ class Monitor:
             raise InputError(f"callback must be callable, not {callback!r}")
         self._control, self._callback = control, callback
         self._bar: Any = None
-        self.ledger = Ledger()
         self.log = Log(control)
+        self.ledger = Ledger(self.log)
         self.history: list[Progress] = []
         self.iteration = 0
         self.tally: Counter[str] = Counter()  # of inner steps, by the result's name for them

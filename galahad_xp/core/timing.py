@@ -4,6 +4,8 @@ import time
 from collections import defaultdict
 from dataclasses import dataclass
 
+from galahad_xp.core.log import Log
+
 
 @dataclass(frozen=True)
 class Times:
@@ -51,9 +53,10 @@ class _Charge:
 
 
 class Ledger:
-    """The running account of one call: its time, and its factorizations."""
+    """The running account of one call: its time, and its factorizations. `log` hears why a library gave way."""
 
-    def __init__(self) -> None:
+    def __init__(self, log: Log | None = None) -> None:
+        self._log = log
         self._cpu, self._clock = time.process_time(), time.perf_counter()
         self.spent: defaultdict[str, float] = defaultdict(float)
         self.factorizations = 0
@@ -75,6 +78,10 @@ class Ledger:
     def count_factorization(self, library: str, entries: int) -> None:
         self.factorizations += 1
         self.library, self.factor_entries = library, entries
+
+    def count_failure(self, library: str, reason: str) -> None:
+        if self._log is not None:
+            self._log.say(f"{library} gives way: {reason}", level=2)
 
     def times(self) -> Times:
         """The totals run from the ledger's creation, unless blocks were charged to "total"."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from galahad_xp.backends.detect import HOST, home_of, is_sparse
+from galahad_xp.backends.foreign import densified
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.options import IterationOptions
@@ -38,7 +39,7 @@ def real_array(backend: Backend, value: ArrayLike, name: str) -> Array:
     """A caller's array, sequence or number, as doubles on the back end's device."""
     if type(value) is np.ndarray and value.dtype == float:
         return backend.asarray(value)
-    value = value.toarray() if is_sparse(value) else value
+    value = densified(value) if is_sparse(value) else value
     if (home := home_of(value)) is not HOST:
         if home.xp.isdtype(value.dtype, "complex floating"):
             raise not_real(name, value.dtype)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from galahad_xp.backends.detect import is_sparse
+from galahad_xp.backends.device.matrix import DeviceMatrix
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import InputError
@@ -36,8 +37,10 @@ def as_matrix(backend: Backend, value: MatrixLike, name: str, symmetric: bool = 
         if value.packed and not symmetric:
             raise InputError(f"{name} is not symmetric, so its val must have {value.shape[0] ** 2} entries")
         M = value.entries  # it may be on another back end
-        return SparseMatrix(backend, M.host()) if M.is_sparse else DenseMatrix(backend, backend.asarray(M.dense()))
-    if isinstance(value, DenseMatrix | SparseMatrix):
+        if isinstance(M, DeviceMatrix) and M.backend.xp is backend.xp and M.backend.device == backend.device:
+            return M
+        return backend.from_host(M.host()) if M.is_sparse else DenseMatrix(backend, backend.asarray(M.dense()))
+    if isinstance(value, DenseMatrix | SparseMatrix | DeviceMatrix):
         return value
     if is_sparse(value):
         return sparse_matrix(backend, value, name)

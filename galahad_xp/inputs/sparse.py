@@ -1,23 +1,28 @@
-"""A caller's SciPy or cupyx sparse matrix."""
+"""A caller's sparse matrix, of any library."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from galahad_xp.backends.detect import on_host
+from galahad_xp.backends import foreign
+from galahad_xp.backends.device.backend import DeviceBackend
 from galahad_xp.backends.protocol import Backend, Matrix
-from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import InputError
 from galahad_xp.inputs.checks import not_real
+from galahad_xp.inputs.device_sparse import device_matrix
 
 
 def sparse_matrix(backend: Backend, value: Any, name: str) -> Matrix:
-    """Check the matrix, and wrap it without changing it or, if possible, copying it.
+    """Check the matrix, and wrap it without changing it or, if possible, copying it."""
+    if sp.issparse(value):
+        return backend.from_host(_checked(value, name))
+    if isinstance(backend, DeviceBackend) and backend.owns((parts := foreign.parts(value, name)).values):
+        return device_matrix(backend, parts, name)
+    return backend.from_host(_checked(foreign.as_scipy(value, name), name))
 
-    One from a device is copied to the host, where its pattern is analysed.
-    """
-    given = on_host(value)
+
+def _checked(given: Any, name: str) -> Any:
     if given.ndim != 2:
         raise InputError(f"{name} must have two dimensions, not shape {given.shape}")
     if given.dtype.kind not in "fiub":
@@ -34,7 +39,7 @@ def sparse_matrix(backend: Backend, value: Any, name: str) -> Matrix:
         entries = stored.tocoo()
         at = np.argmin(np.isfinite(entries.data))
         raise InputError(f"{name}[{entries.row[at]}, {entries.col[at]}] is {entries.data[at]}")
-    return SparseMatrix(backend, stored)
+    return stored
 
 
 def _check_structure(given: Any, name: str) -> None:

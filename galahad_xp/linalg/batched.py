@@ -23,12 +23,16 @@ class Shared:
     def __init__(self, matrix: Any, roots: Array | None = None) -> None:
         self.backend: Backend = matrix.backend
         self.shape: tuple[int, int] = matrix.shape
-        self.matrix, self.roots, self._transpose = matrix, roots, matrix.T
+        self.matrix, self.roots = matrix, roots
         self.is_operator = isinstance(matrix, Operator)
         self.is_sparse: bool = not self.is_operator and matrix.is_sparse
         self.is_common = roots is None  # whether all the problems have the very same matrix
         self.precision: float = matrix.precision if self.is_operator else EPS
         self._spent = 0.0
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T
 
     def __matmul__(self, V: Array) -> Array:
         return self.matrix @ V if self.roots is None else self.roots * (self.matrix @ V)

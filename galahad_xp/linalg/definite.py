@@ -6,7 +6,6 @@ from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import quotient
 from galahad_xp.linalg.symmetric import SymmetricSystem
 
 _AFFORDABLE = 1e6  # operations of a factorization, for each entry of the matrix
@@ -28,7 +27,7 @@ def is_semidefinite(backend: Backend, G: Any, precision: float) -> bool:
         return True
     if xp.any((diagonal <= 0) & (sums > 0)):
         return False
-    scale = xp.sqrt(quotient(backend, 1.0, diagonal))
+    scale = xp.sqrt(backend.quotient(1.0, diagonal))
     work, memory = backend.estimate(G)
     if memory > backend.memory() or work > _AFFORDABLE * G.nnz:
         squares = G.scaled(scale, scale).squared()  # no cosine may exceed one, so neither may their weighted mean

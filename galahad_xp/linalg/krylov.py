@@ -9,11 +9,6 @@ def may_look(backend: Backend, step: int) -> bool:
     return backend.on_host or step % 5 == 0
 
 
-def quotient(backend: Backend, top: Array | float, bottom: Array) -> Array:
-    """top / bottom where bottom is positive, and elsewhere zero, so that finished columns stand still."""
-    return backend.xp.where(bottom > 0, top / bottom, 0.0)
-
-
 def norms(backend: Backend, V: Array) -> Array:
     return backend.xp.sqrt(backend.dot(V, V))
 
@@ -42,7 +37,7 @@ def refine(
         for old_direction, old_image in basis:
             overlap = backend.dot(old_image, image)
             direction, image = direction - overlap * old_direction, image - overlap * old_image
-        scale = quotient(backend, 1.0, norms(backend, image))
+        scale = backend.quotient(1.0, norms(backend, image))
         basis.append((scale * direction, scale * image))
         trial = x + backend.dot(basis[-1][1], residual) * basis[-1][0]
         trial_residual = rhs - product(trial)

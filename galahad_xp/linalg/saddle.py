@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from galahad_xp.backends.protocol import Backend, Kind, Matrix
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import norms, quotient, refine
+from galahad_xp.linalg.krylov import norms, refine
 from galahad_xp.linalg.structure import block, is_diagonal
 from galahad_xp.linalg.symmetric import SymmetricSystem
 
@@ -77,11 +77,11 @@ class Saddle(ABC):
         """
         backend, xp = self._backend, self._backend.xp
         weights = _balancing_weights(backend, self._G, self._g)
-        own = quotient(backend, 1.0, _balancing_weights(backend, self._C, self._c))
+        own = backend.quotient(1.0, _balancing_weights(backend, self._C, self._c))
         rows = self._squares @ weights + own
         if xp.any(unseen := weights == 0):  # these variables take their scale from the constraints
             rows = xp.where(rows > 0, rows, self._squares @ xp.ones_like(weights))
-            columns = self._squares.T @ quotient(backend, 1.0, rows)
+            columns = self._squares.T @ backend.quotient(1.0, rows)
             weights = xp.where(unseen, xp.where(columns > 0, 1 / columns, 1.0), weights)
             rows = self._squares @ weights + own
         return xp.sqrt(weights), xp.where(rows > 0, 1 / xp.sqrt(rows), 1.0)
@@ -145,7 +145,7 @@ class Saddle(ABC):
         backend, xp, scale = self._backend, self._backend.xp, self.scale
         scaled = scale * rhs
         unit = xp.max(xp.abs(scaled), axis=0)  # keeps the squares in range
-        scaled = scaled * quotient(backend, 1.0, unit)
+        scaled = scaled * backend.quotient(1.0, unit)
         size = norms(backend, scaled)
         goal = None if tolerance is None else tolerance * size
         V, residual = refine(
@@ -158,13 +158,13 @@ def _balancing_weights(backend: Backend, M: Matrix | None, diagonal: Array) -> A
     """Squared scales that bring the row sums of |M + diag(diagonal)| near one (Ruiz). Empty rows get zero."""
     xp, extra = backend.xp, abs(diagonal)
     if M is None:
-        return quotient(backend, 1.0, extra)
+        return backend.quotient(1.0, extra)
     magnitudes = abs(M)
     own = magnitudes.diagonal() + extra
-    scale = xp.sqrt(quotient(backend, 1.0, xp.where(own > 0, own, magnitudes @ xp.ones_like(own))))
+    scale = xp.sqrt(backend.quotient(1.0, xp.where(own > 0, own, magnitudes @ xp.ones_like(own))))
     for _ in range(4):
         sums = magnitudes @ scale + extra * scale
-        before, scale = scale * sums, xp.sqrt(quotient(backend, scale, sums))
+        before, scale = scale * sums, xp.sqrt(backend.quotient(scale, sums))
         if xp.all((before > 0.1) & (before < 10)):  # one step then does nearly all
             break
     return scale * scale
@@ -270,14 +270,14 @@ class ColumnForm(Saddle):
 
     def _decompose(self) -> None:
         backend, xp = self._backend, self._backend.xp
-        self._inverse = quotient(backend, 1.0, self._c)
+        self._inverse = backend.quotient(1.0, self._c)
         self._hard = xp.nonzero(self._c[:, 0] == 0)[0]
         G, border = self._A.gram(self._inverse), self._A.take(self._hard)
         if self._hard.shape[0]:
             self._inner = AugmentedForm(G, border, None, self._libraries, self._ledger)
             self._inner.factorize(self._g, backend.full((self._hard.shape[0], 1), 0.0))
             return
-        self._unit = xp.sqrt(quotient(backend, 1.0, G.diagonal() + self._g))
+        self._unit = xp.sqrt(backend.quotient(1.0, G.diagonal() + self._g))
         system = self._system_for(G, "definite")
         system.factorize(self._unit, self._g * self._unit**2, backend.full(self._unit.shape, 1e-14))
         self._solve = system.solve

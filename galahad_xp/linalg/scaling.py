@@ -2,7 +2,7 @@
 
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.types import LEAST, Array
-from galahad_xp.linalg.krylov import may_look, quotient
+from galahad_xp.linalg.krylov import may_look
 
 _STEPS = 60
 _ANCHOR = 1e-2  # the weight of a given size beside that of an entry
@@ -65,12 +65,12 @@ def units(A: Matrix, sizes: Array | None = None) -> Array:
     # Conjugate gradients on the normal equations, whose matrix is a graph's Laplacian.
     u, p, rho = 0 * ones, 0 * ones, backend.full(1, 0.0)
     for step in range(_STEPS):
-        z = quotient(backend, residual, degrees)
+        z = backend.quotient(residual, degrees)
         rho, earlier = backend.dot(residual, z), rho
         if may_look(backend, step) and not xp.any(xp.abs(z) > (1e-3 * _ANCHOR / (1 + degrees) if step else 0.0)):
             break
-        p = z + quotient(backend, rho, earlier) * p
+        p = z + backend.quotient(rho, earlier) * p
         image = degrees * p - xp.concat([pattern.T @ p[n:, :], pattern @ p[:n, :]])
-        alpha = xp.where(rho > 1e-16, quotient(backend, rho, backend.dot(p, image)), 0.0)
+        alpha = xp.where(rho > 1e-16, backend.quotient(rho, backend.dot(p, image)), 0.0)
         u, residual = u + alpha * p, residual - alpha * image
     return xp.exp(u)

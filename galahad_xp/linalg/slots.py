@@ -1,5 +1,6 @@
 """A few rows of each column of an array, side by side."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from galahad_xp.backends.protocol import Backend
@@ -58,10 +59,18 @@ class Slots:
     def put(self, V: Array, values: Array) -> Array:
         """V with the values of the used slots in their rows. V itself may be overwritten."""
         backend, xp = self._backend, self._backend.xp
+        slots, places = self._live
         if self._count == 1:
-            size = int(xp.count_nonzero(self.used))
-            return backend.put(V, self.rows[:size, 0], values[:size, :])
-        return xp.reshape(backend.put(xp.reshape(V, (-1,)), self._places[self.used], values[self.used]), V.shape)
+            return backend.put(V, places, values[: slots.shape[0], :])
+        values = backend.take(xp.reshape(values, (-1,)), slots)
+        return xp.reshape(backend.put(xp.reshape(V, (-1,)), places, values), V.shape)
+
+    @cached_property
+    def _live(self) -> tuple[Array, Array]:
+        """The slots that are used and their places, both flattened. Finding them makes the host wait."""
+        xp = self._backend.xp
+        slots = xp.nonzero(xp.reshape(self.used, (-1,)))[0]
+        return slots, self._backend.take(xp.reshape(self._places, (-1,)), slots)
 
     def place(self, values: Array) -> Array:
         """The same, among zeros."""

@@ -1,7 +1,5 @@
 """The one factorization layer: a symmetric matrix, analysed once and factorized many times."""
 
-from contextlib import suppress
-
 from galahad_xp.backends.protocol import Kind, Matrix, Plan
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.status import Status
@@ -48,7 +46,8 @@ class SymmetricSystem:
             with self._ledger.timing("factorize"):
                 self._factors = self._plan.factorize(scale, diagonal)
             self._ledger.count_factorization(self._plan.name, self._plan.entries)
-        except FactorizationError:
+        except FactorizationError as error:
+            self._ledger.count_failure(self._plan.name, str(error))
             if not self.try_next_library():
                 raise
 
@@ -74,11 +73,14 @@ class SymmetricSystem:
         return self._plan.pivots
 
     def solve(self, rhs: Array) -> Array:
-        with suppress(FactorizationError):
+        try:
             with self._ledger.timing("solve"):
                 x = self._factors.solve(rhs)
             if self._checked or self._is_plausible(x, rhs):
                 return x
+            self._ledger.count_failure(self._plan.name, "its solution leaves a large residual")
+        except FactorizationError as error:
+            self._ledger.count_failure(self._plan.name, str(error))
         if not self.try_next_library():
             raise FactorizationError("no library gave factors that solve the system", Status.SOLVE_FAILED)
         return self.solve(rhs)

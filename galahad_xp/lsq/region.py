@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.types import EPS, Array
-from galahad_xp.linalg.krylov import quotient
 from galahad_xp.linalg.sides import Subset
 
 _PASSES = 200  # of a projection; each fixes a share of the variables that are left, and ten are usually enough
@@ -40,7 +39,7 @@ class Cohorts:
         return backend.take(xp.concat([Y, xp.zeros_like(Y[:1, :])]), self.labels)
 
     def mean(self, V: Array, weights: Array) -> Array:
-        return quotient(self._backend, self.sum(weights * V), self.sum(weights))
+        return self._backend.quotient(self.sum(weights * V), self.sum(weights))
 
     def _rows_of_largest(self, V: Array) -> Array:
         backend, xp = self._backend, self._backend.xp
@@ -60,7 +59,7 @@ class Cohorts:
 
     def shared_out(self, amounts: Array, weights: Array) -> Array:
         """Each cohort's amount, divided among its variables in proportion to their weights."""
-        return weights * self.spread(quotient(self._backend, amounts, self.sum(weights)))
+        return weights * self.spread(self._backend.quotient(amounts, self.sum(weights)))
 
 
 class Region(NamedTuple):

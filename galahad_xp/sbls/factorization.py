@@ -277,6 +277,7 @@ def factorize(
     for name in options.keys() & {"maxit_pcg", "stop_relative", "stop_absolute"}:
         raise InputError(f"option {name} belongs to sbls.solve, which iterates; factorize does not")
     caller = identify(backend, {"H": H, "A": A, "C": C}, {"D": D})
-    factors = build(caller, control, chosen_preconditioner(control, options, D), (H, A, C, D), Ledger(), False)
+    kind = chosen_preconditioner(control, options, D)
+    factors = build(caller, control, kind, (H, A, C, D), Ledger(Log(control)), any_inertia=False)
     factors._warn_if_changed()
     return factors

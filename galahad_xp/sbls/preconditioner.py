@@ -6,7 +6,7 @@ from galahad_xp.core.log import Log
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import EPS, Array
-from galahad_xp.linalg.krylov import norms, quotient
+from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.rank import independent_rows
 from galahad_xp.linalg.saddle import AugmentedForm, CondensedForm, Saddle, SchurForm
 from galahad_xp.linalg.scaling import dust
@@ -268,7 +268,7 @@ class Preconditioner:
         if limit is not None or not worst <= 1e-5:
             return V, worst
         V, residual, terms = self._polished(V, rhs, residual * unit / saddle.scale)
-        hidden = quotient(backend, residual, xp.maximum(terms, xp.max(xp.abs(rhs), axis=0)))
+        hidden = backend.quotient(residual, xp.maximum(terms, xp.max(xp.abs(rhs), axis=0)))
         if xp.any(hidden > 1e-9):  # a row whose variables are all zero holds only the rounding of the others
             floor = 1e-13 * saddle.terms(xp.ones_like(saddle.scale)) * xp.max(xp.abs(V), axis=0)
             worst = max(worst, float(xp.max(xp.where(residual > floor, hidden, 0.0))))
@@ -311,7 +311,7 @@ class Preconditioner:
         residual = abs(self.product(self.G, V) - rhs)[n:, :]
         lengths = magnitudes @ self._saddle.scale[:n, :] + (0.0 if C is None else abs(C) @ self.scale[n:, :])
         # A row inherits the errors of the rows that it is made of.
-        errors = self.rows.pick(quotient(backend, residual + self._precision * terms, lengths))
+        errors = self.rows.pick(backend.quotient(residual + self._precision * terms, lengths))
         doubt = 1e3 * lengths * (xp.max(errors, axis=0) if self.rows.size else 0.0)
         miss = removed.pick(xp.where(residual > doubt, residual, 0.0))
         require_agreement(

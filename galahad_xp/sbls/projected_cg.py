@@ -10,7 +10,7 @@ from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import EPS, Array, Map
-from galahad_xp.linalg.krylov import may_look, norms, quotient
+from galahad_xp.linalg.krylov import may_look, norms
 from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.preconditioner import Preconditioner
 
@@ -108,12 +108,12 @@ class ProjectedCG:
                 if failed or not running or monitor.reason_to_stop():
                     break
             rho, earlier = backend.dot(residual, z), rho
-            p = z + quotient(backend, rho, earlier) * p
+            p = backend.moved(z, backend.quotient(rho, earlier), p)
             image = top * K.product(H, p)
             curvature = backend.dot(p, image)
             bent = bent | (pending & ~(curvature > 0))
             alpha = xp.where(pending & ~bent, rho / curvature, 0.0)
-            V, residual = V + alpha * p, residual - alpha * image
+            V, residual = backend.moved(V, alpha, p), backend.moved(residual, -alpha, image)
             monitor.iteration += 1
         if running:
             return V, Status.WRONG_INERTIA if failed else monitor.reason_to_stop() or Status.ITERATION_LIMIT

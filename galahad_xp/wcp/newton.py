@@ -3,7 +3,6 @@
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import quotient
 from galahad_xp.linalg.saddle import AugmentedForm, ColumnForm, Saddle, SchurForm, diagonal_saddle
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.wcp.control import Control
@@ -74,7 +73,7 @@ class Newton:
 
     def factorize(self, D: Array) -> None:
         P, xp = self._P, self._P.backend.xp
-        self._D, self._inverse = D, xp.where(P.movable, quotient(P.backend, 1.0, D), 0.0)
+        self._D, self._inverse = D, xp.where(P.movable, P.backend.quotient(1.0, D), 0.0)
         if self._saddle is not None:
             self._saddle.factorize(
                 self._columns.pick(D[: P.n, :]), self._rows.pick(self._inverse[P.n :, :]), balanced=self._balanced
@@ -99,7 +98,7 @@ class Newton:
         inverse = self._inverse[n:, :]
         b, error = inverse * h[n:, :] - r, 0.0
         if self._saddle is None:
-            dx, w = self._inverse[:n, :] * h[:n, :], -quotient(P.backend, b, inverse)
+            dx, w = self._inverse[:n, :] * h[:n, :], -P.backend.quotient(b, inverse)
         else:
             rhs = xp.concat([self._columns.pick(h[:n, :]), self._rows.pick(b)])
             V, errors, *_ = self._saddle.solve(rhs, 1e-10, self._control.itref_max)

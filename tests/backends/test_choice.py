@@ -66,7 +66,7 @@ def test_importing_is_silent_and_loads_no_extra():
 
 def test_the_self_check_passes_on_every_back_end(double, capsys):
     assert command.main() == 0
-    assert ("cudss" in capsys.readouterr().out) == double.with_cudss
+    assert ("not used: cuDSS failed" in capsys.readouterr().out) != double.with_cudss
 
 
 def test_the_self_check_fails_on_a_wrong_answer(monkeypatch, capsys):

@@ -40,7 +40,8 @@ def test_cgls_reads_back_once_in_five_steps(double, columns):
         return TRAFFIC.copy()
 
     extra = traffic(60) - traffic(10)
-    assert extra.keys() == {"reads", "kernels"} and extra["reads"] == 10 and extra["kernels"] <= 50 * 25
+    assert extra.keys() == {"reads", "kernels", "products"}
+    assert extra["reads"] == 10 and extra["products"] == 50 * 2 and extra["kernels"] <= 50 * 23
 
 
 @pytest.mark.parametrize("choice", [1, 4, -1])

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib.util
 import types
+import warnings
 
 import array_api_strict
 import numpy as np
@@ -89,6 +90,8 @@ class Strict(Host):
 
 
 class Torch(Strict):
+    """Dense and sparse tensors."""
+
     name = "torch"
 
     def __enter__(self):
@@ -96,12 +99,36 @@ class Torch(Strict):
         self.torch.set_num_threads(1)
         return self
 
+    def put(self, value):
+        if not sp.issparse(value):
+            return super().put(value)
+        csr = sp.csr_array(value)
+        with warnings.catch_warnings(action="ignore"):  # they are new
+            arrays = map(self.array, (csr.indptr, csr.indices, csr.data))
+            return self.torch.sparse_csr_tensor(*arrays, csr.shape, check_invariants=False)
+
     def array(self, value):
         return self.torch.asarray(value.copy())
 
     def get(self, array):
         assert isinstance(array, self.torch.Tensor)
         return array.numpy()
+
+
+class Dpnp(Strict):
+    """Intel's, on a SYCL device. `ci/dpnp` installs it, and only `--backend dpnp` asks for it."""
+
+    name = "dpnp"
+
+    def __enter__(self):
+        self.dpnp = importlib.import_module("dpnp")
+        return self
+
+    def array(self, value):
+        return self.dpnp.asarray(value)
+
+    def get(self, array):
+        return array.asnumpy()
 
 
 class Cupy(Host):
@@ -151,4 +178,4 @@ def has_gpu():
     return importlib.util.find_spec("cupy") is not None and importlib.import_module("cupy").cuda.is_available()
 
 
-BACKENDS = {backend.name: backend for backend in (Host, Strict, Torch, Cupy, CupyDouble, CudssDouble)}
+BACKENDS = {backend.name: backend for backend in (Host, Strict, Torch, Dpnp, Cupy, CupyDouble, CudssDouble)}

@@ -1,11 +1,13 @@
 """Which library factorizes a symmetric matrix, and which ones follow if it fails."""
 
 import importlib
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+from galahad_xp.backends import memory
 from galahad_xp.backends.factorizations.banded import BandPlan, ReorderedBandPlan, band_shape, diagonals
 from galahad_xp.backends.factorizations.guard import ADVICE
 from galahad_xp.backends.factorizations.ordering import Envelope, envelope
@@ -15,15 +17,13 @@ from galahad_xp.backends.protocol import Kind, Matrix, Plan
 from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.status import Status
 
-
-def _adapter(name: str) -> Any:
+OPTIONAL: dict[str, Any] = {}
+REJECTED: dict[str, str] = {}  # with the reasons
+for _name in ("qdldl", "rslab"):
     try:
-        return importlib.import_module(f"galahad_xp.backends.factorizations.{name}")
-    except ImportError:
-        return None
-
-
-OPTIONAL = {name: module for name in ("qdldl", "rslab") if (module := _adapter(name))}
+        OPTIONAL[_name] = importlib.import_module(f"galahad_xp.backends.factorizations.{_name}")
+    except ImportError as _error:
+        REJECTED[_name] = str(_error)
 ALWAYS = ("dense", "banded", "superlu", "superlu_pivoting")
 
 # GALAHAD's names, each with the libraries nearest to it.
@@ -49,14 +49,14 @@ def available() -> tuple[str, ...]:
     return (*ALWAYS, *OPTIONAL)
 
 
-def resolve(library: str, at_hand: tuple[str, ...]) -> str:
+def resolve(library: str, at_hand: tuple[str, ...], rejected: dict[str, str]) -> str:
     """Our name for the library that a caller named."""
     name = library.strip().lower()
     for candidate in _NEAREST.get(name, (name,)):
         if candidate in ("auto", *at_hand):
             return candidate
-    known = ", ".join(at_hand)
-    raise InputError(f"linear solver {library!r} is not available; these are: {known}", Status.UNKNOWN_SOLVER)
+    known, why = ", ".join(at_hand), f" ({rejected[name]})" if name in rejected else ""
+    raise InputError(f"linear solver {library!r} is not available{why}; these are: {known}", Status.UNKNOWN_SOLVER)
 
 
 def plans(K: Matrix, kind: Kind, first: str) -> Iterator[Plan]:
@@ -171,7 +171,10 @@ def entries(K: Matrix) -> float:
 
 def require_memory(K: Matrix, entries: float) -> None:
     needed = entries * _BYTES_PER_ENTRY
-    if needed > 2**24 and needed > (allowed := K.backend.memory()):
+    if needed <= 2**24:
+        return
+    allowed = min(K.backend.memory(), memory.allowance() if K.is_sparse else math.inf)  # sparse ones are made here
+    if needed > allowed:
         raise FactorizationError(
             f"the factors of a matrix of order {K.shape[0]} would need about {needed / 1e9:.2g} GB, "
             f"and {allowed / 1e9:.2g} GB may be used. {ADVICE}",

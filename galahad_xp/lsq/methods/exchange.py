@@ -120,7 +120,7 @@ class Exchange(Method):
             reach = xp.where(d != 0, (bound - walk.step) / d, math.inf)
             alpha = backend.clip(xp.min(reach, axis=0), 0.0, 1.0)
             met = reach <= alpha
-            step = xp.where(met, bound, walk.step + alpha * d)
+            step = xp.where(met, bound, backend.moved(walk.step, alpha, d))
             walk = Walk(walk.low, walk.high, (1 - alpha) * walk.pull, step, walk.inside & ~met, alpha < 1)
             self.budget -= 60 * machine.call + d.shape[1] * Faces.factor_price(machine, face.size)
             left = int(xp.count_nonzero(walk.blocked))

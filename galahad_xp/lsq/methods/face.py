@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array, Map
-from galahad_xp.linalg.krylov import may_look, norms, quotient
+from galahad_xp.linalg.krylov import may_look, norms
 from galahad_xp.lsq.options import GradientOptions
 from galahad_xp.lsq.problem import Point, Problem
 
@@ -43,14 +43,14 @@ def face_step(
                 running = running & (error > _off_face(problem, point, d, z))
             if not xp.any(running) or monitor.out_of_time():
                 return d, step
-        descent = scaled if precondition is None else precondition(z)
-        rho, earlier = error if precondition is None else backend.dot(z, descent), rho
-        p = quotient(backend, rho, earlier) * p - descent
+        uphill = scaled if precondition is None else precondition(z)
+        rho, earlier = error if precondition is None else backend.dot(z, uphill), rho
+        p = backend.moved(uphill, backend.quotient(rho, earlier), p)
         image = problem.A @ p
         curvature = problem.bend(p, image) + damping * backend.dot(p, p) if damped else problem.bend(p, image)
         running = running & (rho > 0)
-        alpha = xp.where(running, rho / xp.maximum(curvature, problem.flatness(p)), 0.0)
-        d, r = d + alpha * p, r + alpha * image
+        alpha = xp.where(running, -rho / xp.maximum(curvature, problem.flatness(p)), 0.0)  # p points uphill
+        d, r = backend.moved(d, alpha, p), backend.moved(r, alpha, image)
         g = problem.gradient(point.x, r)
         z = region.reduce(g + damping * d if damped else g, weights)
     return d, limit

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import may_look, quotient
+from galahad_xp.linalg.krylov import may_look
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.lsq.driver import Method
 from galahad_xp.lsq.problem import Point, Problem
@@ -102,7 +102,7 @@ class QuasiNewton(Method):
             descent, curvature = -dot(z, s), dot(s, y)
             alpha = backend.clip(descent / (xp.abs(curvature) + 1e-300), 0.0, 1.0)
             x, g = target - (1 - alpha) * s, z + alpha * y
-            pairs.append(Pair(s, region.reduce(y, weights) * movable, quotient(backend, 1.0, curvature)))
+            pairs.append(Pair(s, region.reduce(y, weights) * movable, backend.quotient(1.0, curvature)))
             del pairs[:-memory]
             if not backend.on_host or not xp.all(descent > 0):  # start again from the gradient
                 pairs[:] = [pair._replace(rho=xp.where(descent > 0, pair.rho, 0.0)) for pair in pairs]

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import quotient
 from galahad_xp.lsq.options import GradientOptions
 from galahad_xp.lsq.problem import Point, Problem
 
@@ -110,4 +109,4 @@ def breakpoints(problem: Problem, x: Array, d: Array) -> Array:
     """The step at which each variable meets a bound."""
     xp, region = problem.backend.xp, problem.region
     room = xp.where(d < 0, x - region.lower, region.upper - x)
-    return xp.where(d != 0, quotient(problem.backend, room, xp.abs(d)), math.inf)
+    return xp.where(d != 0, problem.backend.quotient(room, xp.abs(d)), math.inf)

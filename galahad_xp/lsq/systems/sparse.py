@@ -7,7 +7,6 @@ from galahad_xp.backends.machine import CPU
 from galahad_xp.backends.protocol import Kind, Matrix
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import quotient
 from galahad_xp.linalg.structure import block
 from galahad_xp.linalg.symmetric import SymmetricSystem
 from galahad_xp.lsq.problem import Problem
@@ -101,7 +100,7 @@ class SparseSystem:
             if problem.A.roots is not None:
                 roots = xp.concat([problem.A.roots, backend.full((unit.shape[0] - self._long, count), 1.0)])
             pivots = roots * roots * (self._squares @ weights) + unit
-            scale = xp.concat([scale, roots * xp.sqrt(quotient(backend, 1.0, pivots))])
+            scale = xp.concat([scale, roots * xp.sqrt(backend.quotient(1.0, pivots))])
             diagonal = xp.concat([diagonal, -xp.where(pivots > 0, unit / pivots, 1.0)])
             guard = xp.concat([xp.zeros_like(inside), xp.broadcast_to(1e-9 * (unit - 1), pivots.shape)])
         system.factorize(self._stacked(scale, 0.0), self._stacked(diagonal, 1.0), self._stacked(guard, 0.0))

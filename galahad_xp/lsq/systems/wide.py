@@ -4,7 +4,6 @@ import math
 
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import quotient
 from galahad_xp.lsq.problem import Problem
 from galahad_xp.lsq.systems.protocol import Prices, Solve, fits, with_exact_sums
 
@@ -69,5 +68,5 @@ def _sparse_product(problem: Problem, weights: Array) -> Array:
     S = A.T.gram(weights).dense()
     if cohorts is not None:
         sums = cohorts.matrix.scaled(columns=weights).product(A.T)
-        S = S - sums.gram(quotient(backend, 1.0, cohorts.sum(weights))).dense()
+        S = S - sums.gram(backend.quotient(1.0, cohorts.sum(weights))).dense()
     return S[None, :, :]

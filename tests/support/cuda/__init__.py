@@ -25,7 +25,7 @@ def installed(with_cudss):
     try:
         from galahad_xp.backends.factorizations import cudss as adapter
 
-        adapter._probed.clear()
+        adapter._faults.clear()
         cudss.DirectSolver.library_found = with_cudss
         arrays.TRAFFIC.clear()
         yield

@@ -5,16 +5,42 @@ import contextlib
 import functools
 import operator
 import types
+import weakref
 
 import numpy as np
 import scipy.linalg
 
-# "reads" that make the host wait, other "kernels", and "downloads" and "uploads" of arrays that are not short
+# "reads" that make the host wait, other "kernels", and "downloads" and "uploads" of arrays that are not short, and
+# all the "bytes" that cross the bus
 TRAFFIC = collections.Counter()
 CALLS = set()  # (the real name, the number of positional arguments, the keywords)
 MODULES = {}
 SHORT = 16
-_state = types.SimpleNamespace(linalg="ignore")
+_state = types.SimpleNamespace(linalg="ignore", meter=None)
+
+
+class Meter:
+    """Within a `with` block: the bytes that the arrays made there hold on the device, `now` and at the `peak`."""
+
+    def __enter__(self):
+        self._live, self.now, self.peak, _state.meter = set(), 0, 0, self
+        return self
+
+    def __exit__(self, *exception):
+        _state.meter = None
+
+    def count(self, memory):
+        while isinstance(memory.base, np.ndarray):
+            memory = memory.base
+        if id(memory) not in self._live:
+            self._live.add(id(memory))
+            self.now += memory.nbytes
+            self.peak = max(self.peak, self.now)
+            weakref.finalize(memory, self._release, id(memory), memory.nbytes)
+
+    def _release(self, key, size):
+        self._live.discard(key)
+        self.now -= size
 
 
 def module(name, **members):
@@ -93,6 +119,8 @@ class ndarray:
     def __init__(self, memory):
         assert memory.dtype.kind in "bifc", f"CuPy has no arrays of type {memory.dtype}"
         self.memory = memory
+        if _state.meter:
+            _state.meter.count(memory)
 
     def __array__(self, *arguments, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
@@ -102,7 +130,7 @@ class ndarray:
 
     @recorded("cupy.ndarray.get")
     def get(self):
-        TRAFFIC.update(reads=1, downloads=self.size > SHORT)
+        TRAFFIC.update(reads=1, downloads=self.size > SHORT, bytes=self.memory.nbytes)
         return self.memory.copy()
 
     def _key(self, key):
@@ -133,7 +161,7 @@ for _name in "iadd isub imul lt le gt ge eq ne neg abs invert bool int float ind
 @recorded("cupy.array")
 def array(values, dtype=None, copy=True):
     if not isinstance(values, ndarray):
-        TRAFFIC["uploads"] += np.size(values) > SHORT
+        TRAFFIC.update(uploads=np.size(values) > SHORT, bytes=np.asarray(values, dtype).nbytes)
         return ndarray(np.array(values, dtype))
     return ndarray(np.array(values.memory, dtype, copy=copy))
 
@@ -170,12 +198,59 @@ def _solve_triangular(a, b, trans=0, lower=False):
     return np.linalg.solve((np.tril(a) if lower else np.triu(a)).mT if trans else a, b)
 
 
+class ElementwiseKernel:
+    """It runs one assignment that is also Python, but for C's conditional."""
+
+    def __init__(self, in_params, out_params, operation, name):
+        self.in_params, self.out_params, self.operation, self.name = in_params, out_params, operation, name
+        self._names = [parameter.removeprefix("float64 ") for parameter in in_params.split(", ")]
+        self._code = compile(self._as_python(operation.split(" = ")[1]), name, "eval")
+
+    def _as_python(self, text):
+        condition, _, rest = text.partition(" ? ")
+        chosen, _, other = rest.partition(" : ")
+        return f"where({condition}, {chosen}, {self._as_python(other)})" if rest else text
+
+    def __call__(self, *arguments):
+        TRAFFIC["kernels"] += 1
+        arguments = dict(zip(self._names, contents(arguments), strict=True))
+        assert all(getattr(value, "dtype", np.float64) == np.float64 for value in arguments.values())
+        with np.errstate(all="ignore"):
+            return ndarray(np.asarray(eval(self._code, {"where": np.where}, arguments), float))
+
+
+class Stream:
+    ptr, ptds = 0, types.SimpleNamespace(ptr=2)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        pass
+
+    @recorded("cupy.cuda.Stream.synchronize")
+    def synchronize(self):
+        TRAFFIC["reads"] += 1
+
+
+def _cublas_dot(x, y):
+    assert x.ndim == 1 and x.shape == y.shape and x.flags.c_contiguous and y.flags.c_contiguous, "it ignores strides"
+    return np.asarray(x @ y)
+
+
+def _generator(seed):
+    return types.SimpleNamespace(
+        standard_normal=kernel("cupy.random.Generator.standard_normal", np.random.default_rng(seed).standard_normal)
+    )
+
+
 _TYPES = (
     "bool_ int8 int16 int32 int64 uint8 uint16 uint32 uint64 intp float32 float64 complex64 complex128 dtype".split()
 )
 _KERNELS = """
 broadcast_arrays broadcast_shapes conj matmul moveaxis
 abs add all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmax argsort asfortranarray broadcast_to
+empty
 concatenate count_nonzero cumsum diagonal exp eye flip full full_like invert isfinite isinf isnan left_shift log
 logical_or max maximum mean min minimum nextafter ones ones_like power reshape right_shift round searchsorted sort
 sqrt stack subtract sum take take_along_axis transpose tril triu where zeros zeros_like
@@ -187,17 +262,32 @@ _LINALG = {"cholesky": _cholesky, "lstsq": None} | {
 module(
     "cupy",
     ndarray=ndarray,
+    ElementwiseKernel=ElementwiseKernel,
     array=array,
     asarray=recorded("cupy.asarray")(lambda values, dtype=None: array.__wrapped__(values, dtype, None)),
     get_default_memory_pool=recorded("cupy.get_default_memory_pool")(
-        lambda: types.SimpleNamespace(free_bytes=lambda: 0)
+        lambda: types.SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
     ),
     **{name: getattr(np, name) for name in [*_TYPES, "inf", "nan", "issubdtype", "complexfloating"]},
     **{name: kernel(f"cupy.{name}", getattr(np, name)) for name in _KERNELS},
     **{name: kernel(f"cupy.{name}", getattr(np, name), waits=True) for name in ("nonzero", "unique")},
 )
 MODULES["cupy"].count_nonzero = kernel("cupy.count_nonzero", lambda a, axis=None: np.asarray(np.count_nonzero(a, axis)))
-module("cupy.cuda", Device=Device, is_available=recorded("cupy.cuda.is_available")(lambda: True))
+_copy = kernel("cupy.ascontiguousarray", np.ascontiguousarray)
+MODULES["cupy"].ascontiguousarray = lambda a: a if a.memory.flags.c_contiguous else _copy(a)
+module("cupy.cublas", dot=kernel("cupy.cublas.dot", _cublas_dot))
+module("cupy.random", default_rng=recorded("cupy.random.default_rng")(_generator))
+module(
+    "cupy.cuda",
+    Device=Device,
+    Stream=Stream,
+    get_current_stream=recorded("cupy.cuda.get_current_stream")(lambda: Stream()),
+    is_available=recorded("cupy.cuda.is_available")(lambda: True),
+)
+module(
+    "cupy.cuda.runtime",
+    getDeviceProperties=recorded("cupy.cuda.runtime.getDeviceProperties")(lambda device: {"name": b"a stand-in"}),
+)
 module("cupy.cuda.device", Device=Device)
 module("cupy.fft")
 module("cupy.linalg", **{name: kernel(f"cupy.linalg.{name}", _checked(function)) for name, function in _LINALG.items()})

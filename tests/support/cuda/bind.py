@@ -20,8 +20,8 @@ def from_source(name):
     """A stub with the arguments of a function or method that is defined somewhere in a package."""
     parts = name.split(".")
     depth = max(k for k in range(1, len(parts)) if ROOT.joinpath(*parts[:k]).is_dir())
-    wanted = [part for part in parts[depth:] if part != "_interface"]
-    for path in ROOT.joinpath(*parts[:depth]).glob("*.py"):
+    wanted = [part for part in parts[depth:] if part not in ("_interface", "cublas")]
+    for path in ROOT.joinpath(*parts[:depth]).glob("cublas.py" if "cublas" in parts else "*.py"):
         node = ast.parse(path.read_text())
         for part in wanted:
             node = node and next((child for child in node.body if getattr(child, "name", "") == part), None)

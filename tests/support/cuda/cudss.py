@@ -1,6 +1,8 @@
 """`nvmath.sparse.advanced`, for device operands."""
 
 import enum
+import threading
+import types
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +12,8 @@ from support.cuda.sparse import csr_matrix
 
 ADVANCED = "nvmath.sparse.advanced"
 PIVOT_EPS = 1e-13
+_tls = threading.local()
+_tls.size_written = np.empty(1, np.uint64)  # as in nvmath, only for the thread that imports it
 
 
 def members(name, *names):
@@ -45,6 +49,7 @@ class Report:
         self._solver.require("planned")
         CALLS.add((f"{ADVANCED}.DirectSolverFactorizationInfo.{name}", None, ()))
         TRAFFIC["reads"] += 1
+        _tls.size_written[0] = 0
         return self._fields[name]
 
 
@@ -61,10 +66,11 @@ class DirectSolver:
             raise TypeError("the operands must be a CSR matrix, and a column-major array of its type")
         assert options == (MatrixType.SYMMETRIC, ViewType.UPPER)
         self._a, self._b, self._done, self._info = a.memory, b.memory, {"built"}, 0  # it holds on to their memory
-        self.plan_config = PlanConfig()
+        self.plan_config, self._thread = PlanConfig(), threading.current_thread()
         DirectSolver.alive += 1
 
     def require(self, step):
+        assert threading.current_thread() is self._thread, "a solver belongs to the thread that made it"
         if step not in self._done:
             raise RuntimeError(f"the solver is not {step}")
 
@@ -73,6 +79,9 @@ class DirectSolver:
         self.require("built")
         TRAFFIC["plans"] += 1
         self._done.add("planned")
+        CALLS.add((f"{ADVANCED}.DirectSolverPlanInfo.memory_estimates", None, ()))
+        sizes = {"permanent_device_memory": 24 * self._a.nnz, "peak_device_memory": 40 * self._a.nnz}
+        self.plan_info = types.SimpleNamespace(memory_estimates=sizes)
 
     @recorded(f"{ADVANCED}.DirectSolver.factorize")
     def factorize(self):
@@ -107,8 +116,9 @@ class DirectSolver:
         DirectSolver.alive -= 1
 
 
-for _name in ("nvmath", "nvmath.sparse", "nvmath.bindings"):
+for _name in ("nvmath", "nvmath.sparse", "nvmath.bindings", "nvmath.sparse._internal"):
     module(_name)
+module("nvmath.sparse._internal.cudss_data_ifc", _tls=_tls)
 module("nvmath.bindings.cudss", PivotType=PivotType)
 module(
     ADVANCED,
