@@ -14,6 +14,6 @@ __all__ = ["FactorizationError", "InputError", "Status", "blls", "matrix", "sbls
 
 def __getattr__(name: str) -> _Any:
     """The optional parts are imported on first use."""
-    if name in ("compat", "dask", "estimators", "plot"):
+    if name in ("compat", "dask", "estimators", "plot", "torch"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

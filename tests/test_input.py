@@ -40,6 +40,7 @@ CALLS = {
     "wcp": polytope() | {"g": np.ones(6), "x0": np.ones(6)},
 }
 ARRAYS = [(solver, name) for solver, call in CALLS.items() for name in call if name != "sigma"]
+ARRAYS.remove(("sllsb", "cohort"))  # whose labels may be anything, and missing
 
 
 STACKS = [("blls", "A"), ("sllsb", "A")]
@@ -110,8 +111,8 @@ def broken(form, **arrays):
         ("blls", {"A": sp.csr_array(A * 1j)}, "A must be real"),
         ("blls", {"A": types.SimpleNamespace(shape=(6, 4), matvec=np.negative, rmatvec=np.negative)}, "has shape"),
         ("blls", {"A": types.SimpleNamespace(shape=(6, 4), matvec=np.negative)}, "rmatvec"),
-        ("sllsb", {"cohort": [0, 0, 2, 2]}, "cohort 1 is empty"),
-        ("sllsb", {"cohort": [0, 0.5, 1, 1]}, r"cohort\[1\] is 0.5"),
+        ("sllsb", {"cohort": [0, "a", 1, 1]}, "labels in cohort must be of one kind"),
+        ("sllsb", {"cohort": [0, 1, 1]}, r"cohort must have shape \(4,\)"),
         ("sllsb", {"A": pylops.MatrixMult(A), "method": "interior"}, "not an operator"),
         ("sbls", {"H": np.triu(np.ones((5, 5)))}, "H is neither symmetric nor lower triangular"),
         ("sbls", {"H": None}, "H must be a matrix"),

@@ -1,11 +1,12 @@
 """The public surface. A released name or argument must stay, so a change here may only add."""
 
 import dataclasses
-import importlib
+import importlib.util
 import inspect
 from pathlib import Path
 
 MODULES = "blls sllsb sbls wcp compat compat.blls compat.sllsb compat.sbls compat.wcp estimators dask plot".split()
+MODULES += ["torch"] if importlib.util.find_spec("torch") else []
 
 
 def signature(function):
@@ -40,4 +41,5 @@ def surface():
 
 
 def test_the_public_names_and_signatures_are_as_recorded():
-    assert sorted(surface()) == (Path(__file__).parent / "data" / "public_names.txt").read_text().splitlines()
+    recorded = (Path(__file__).parent / "data" / "public_names.txt").read_text().splitlines()
+    assert sorted(surface()) == [line for line in recorded if "torch" in MODULES or not line.startswith("torch.")]

@@ -41,6 +41,8 @@ def home_of(value: Any) -> Backend:
     value = getattr(value, "stored_values", value)
     if value is None or isinstance(value, _PLAIN) or (library := library_of(value)) == "pydata":
         return HOST
+    if any(kind.__name__ == "Tracer" for kind in type(value).__mro__):
+        raise InputError("JAX cannot trace a solve, so jit, vmap and grad do not work; use jax.pure_callback")
     if library in ("cupyx", "jax"):
         return home_of(value.data)
     if not array_api_compat.is_array_api_obj(value) or array_api_compat.is_dask_array(value):

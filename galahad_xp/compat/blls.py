@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from galahad_xp import blls
-from galahad_xp.compat.package import Package, Pattern, start, unsolved
-from galahad_xp.compat.records import fill
+from galahad_xp.compat.package import Package, Pattern, start, unsolved, weight
+from galahad_xp.compat.records import fill, ignore
 from galahad_xp.core.types import Array, ArrayLike
 
 __all__ = ["information", "initialize", "load", "solve", "terminate"]
@@ -32,6 +32,9 @@ def load(
 ) -> None:
     """Take the pattern of the o by n matrix, with 0-based indices, and the options."""
     with _package.loading(options):
+        if _package.keywords.get("preconditioner") == 2:
+            del _package.keywords["preconditioner"]
+            ignore("option preconditioner asks for the caller's own, which this module cannot take")
         _package.loaded = {"n": n, "o": o, "A": Pattern.of(Ao_type, (o, n), Ao_ne, Ao_row, Ao_col, Ao_ptr)}
 
 
@@ -55,7 +58,7 @@ def solve(
             # There is no x_stat here, so x is the warm start whatever cold_start says.
             keywords = {name: value for name, value in _package.keywords.items() if name != "cold_start"}
             A = _package.loaded["A"].filled(Ao_val)
-            fit = blls.solve(A, b, x_l, x_u, sigma=sigma, w=w, x_s=x_s, x0=start(x), **keywords)
+            fit = blls.solve(A, b, x_l, x_u, sigma=weight(sigma), w=w, x_s=x_s, x0=start(x), **keywords)
             fill(_package.inform, fit, norm_pg=fit.dual_infeasibility)
             return fit.x, fit.z, fit.r, fit.g, fit.x_stat.astype(np.int32)
     return unsolved(n, n, o, n, n, statuses=1)

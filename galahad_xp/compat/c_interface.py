@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from galahad_xp import blls
 from galahad_xp.compat.package import Pattern, as_status, start, unsolved
 from galahad_xp.compat.products import Callback, Products, preconditioner
-from galahad_xp.compat.records import fill, given, record
+from galahad_xp.compat.records import Record, fill, given, ignore, record
 from galahad_xp.compat.reverse import Conversation, Reverse
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.options import read_options
@@ -46,9 +46,13 @@ class BLLS:
         return _control()
 
     def read_specfile(self, control: dict[str, Any], specfile: str | os.PathLike[str] = "RUNBLLS.SPC") -> None:
-        """Change `control` as the file's BLLS and SBLS blocks say."""
+        """Change `control` as the file's BLLS and SBLS blocks say. A file that is missing only gives a warning."""
         self._require(self._inform, "initialize")
-        values = read_options(blls.Control, specfile)
+        try:
+            values = read_options(blls.Control, specfile)
+        except FileNotFoundError:
+            ignore(f"specfile {specfile} does not exist, so it sets no option")
+            return
         control["sbls_control"] |= values.pop("sbls_control", {})
         control |= values
 
@@ -90,11 +94,10 @@ class BLLS:
 
     def _take(self, control: Mapping[str, Any]) -> None:
         self._drop_conversation()
-        options = {name: value for name, value in control.items() if name != "f_indexing"}
+        options = control.copy() if isinstance(control, Record) else dict(control)
+        options.pop("f_indexing", None)
         self._base = int(control.get("f_indexing", False))
         self._keywords = given(options, record("blls_options") | {"weight": 0.0}, blls.Control)
-        if self._keywords.get("preconditioner", 0) not in (0, 1):
-            self._keywords["preconditioner"] = 2
 
     def solve_given_a(
         self,
@@ -209,7 +212,7 @@ class BLLS:
 
 def _control() -> dict[str, Any]:
     options = {key.replace("_options", "_control"): value for key, value in record("blls_options").items()}
-    return {"f_indexing": False, "weight": 0.0, **options}
+    return Record({"f_indexing": False, "weight": 0.0, **options})
 
 
 def _inform() -> dict[str, Any]:

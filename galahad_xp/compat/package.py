@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from galahad_xp.compat.records import given, record
+from galahad_xp.compat.records import given, ignore, record
 from galahad_xp.core.errors import FactorizationError, InputError, StatusError
 from galahad_xp.core.options import Options
+from galahad_xp.core.status import Status
 from galahad_xp.core.types import ArrayLike
 from galahad_xp.formats.schemes import arrays_of, matrix
 from galahad_xp.inputs.matrices import StoredMatrix
@@ -88,10 +89,12 @@ class Package(threading.local):
 
     @contextmanager
     def reporting(self) -> Iterator[list[StatusError]]:
-        """Turn an error into a status, with a warning as GALAHAD's modules give one."""
+        """Turn an error into a status. Every failure gives a warning, as in GALAHAD's modules."""
         self.inform = record(f"{self._name}_inform") | {"status": 0}
         with as_status(self.inform) as faults:
             yield faults
+        if not faults and (status := self.inform["status"]) < 0:
+            warnings.warn(f"status {status}: {Status(status).message}", RuntimeWarning, stacklevel=4)
 
 
 @contextmanager
@@ -114,6 +117,13 @@ def _copy(inform: dict[str, Any]) -> dict[str, Any]:
 def start(x: ArrayLike) -> Any:
     """GALAHAD needs a starting point, and zeros are how its callers say that they have none."""
     return x if x is not None and np.any(x) else None
+
+
+def weight(sigma: float) -> float:
+    """The specifications take a negative one for zero."""
+    if sigma < 0:
+        ignore(f"sigma is {sigma}, which counts as zero")
+    return max(sigma, 0.0)
 
 
 def unsolved(*sizes: int, statuses: int) -> tuple[Any, ...]:

@@ -6,8 +6,9 @@ from typing import Any
 
 from galahad_xp import sbls
 from galahad_xp.compat.package import Package, Pattern, unsolved
-from galahad_xp.compat.records import fill
+from galahad_xp.compat.records import fill, ignore
 from galahad_xp.core.types import Array, ArrayLike
+from galahad_xp.inputs.matrices import StoredMatrix
 
 __all__ = ["factorize_matrix", "information", "initialize", "load", "solve_system", "terminate"]
 _package = Package("sbls", sbls.Control)
@@ -42,7 +43,8 @@ def load(
     with _package.loading(options):
         for name in _package.keywords.keys() & {"maxit_pcg", "stop_relative", "stop_absolute"}:
             del _package.keywords[name]
-            warnings.warn(f"option {name} has no effect: solve_system does not iterate", stacklevel=2)
+            ignore(f"option {name} has no effect: solve_system does not iterate")
+        _package.keywords["preconditioner"] = _package.keywords.get("preconditioner") or 2  # no other option chooses it
         patterns = (
             Pattern.of(H_type, (n, n), H_ne, H_row, H_col, H_ptr),
             Pattern.of(A_type, (m, n), A_ne, A_row, A_col, A_ptr),
@@ -68,15 +70,21 @@ def factorize_matrix(
         earlier, loaded["factors"] = loaded.get("factors"), None
         with _package.reporting(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* was added to the diagonal of H")  # GALAHAD says so in `perturbed`
-            matrices = [
-                pattern.filled(values)
-                for pattern, values in zip(loaded["patterns"], (H_val, A_val, C_val), strict=True)
-            ]
+            H, A, C = map(Pattern.filled, loaded["patterns"], (H_val, A_val, C_val))
+            matrices = _lower_triangle(H), A, _lower_triangle(C)
             D = D if keywords.get("preconditioner") == 5 else None
             loaded["factors"] = (
                 earlier.update(*matrices, D=D) if earlier else sbls.factorize(*matrices, D=D, **keywords)
             )
             fill(_package.inform, loaded["factors"])
+
+
+def _lower_triangle(given: StoredMatrix) -> Any:
+    """GALAHAD mirrors an entry that is above the diagonal. A whole symmetric matrix is taken as it is."""
+    M, order = given.entries, given.shape[0]
+    if not M.is_sparse or not (above := M.band(-1, order)).nnz or not abs(M.band(order, -1) + -above.T).host().sum():
+        return given
+    return M.band(order, 0) + above.T
 
 
 def solve_system(n: int, m: int, rhs: ArrayLike) -> Array:

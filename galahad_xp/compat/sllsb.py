@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from galahad_xp import sllsb
-from galahad_xp.compat.package import Package, Pattern, start, unsolved
-from galahad_xp.compat.records import fill
+from galahad_xp.compat.package import Package, Pattern, start, unsolved, weight
+from galahad_xp.compat.records import fill, ignore
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import Array, ArrayLike
 
@@ -36,8 +36,10 @@ def load(
     """Take the pattern of the o by n matrix and the m cohorts, both 0-based, and the options."""
     with _package.loading(options):
         cohort = None if cohort is None else np.array(cohort)
-        if (found := 1 if cohort is None else cohort.max(initial=-1) + 1) != m:
-            raise InputError(f"m is {m}, but cohort makes {found} cohorts")
+        if cohort is None and m != 1:
+            ignore(f"m is {m}, but without cohort all the variables are in one")
+        if cohort is not None and not np.array_equal(found := np.unique(cohort[cohort >= 0]), np.arange(m)):
+            raise InputError(f"m is {m}, so the cohorts must be 0 to {m - 1}, but they are {found}")
         A = Pattern.of(Ao_type, (o, n), Ao_ne, Ao_row, Ao_col, Ao_ptr)
         _package.loaded = {"n": n, "o": o, "m": m, "A": A, "cohort": cohort}
 
@@ -60,9 +62,9 @@ def solve(
     if _package.solving(n=n, o=o, m=m):
         with _package.reporting():
             A, cohort = _package.loaded["A"].filled(Ao_val), _package.loaded["cohort"]
-            fit = sllsb.solve(A, b, cohort=cohort, sigma=sigma, w=w, x_s=x_s, x0=start(x), **_package.keywords)
+            fit = sllsb.solve(A, b, cohort=cohort, sigma=weight(sigma), w=w, x_s=x_s, x0=start(x), **_package.keywords)
             fill(_package.inform, fit, feasible=True)
-            return fit.x, fit.y, fit.z, fit.r, fit.x_stat.astype(np.int32)
+            return fit.x, np.r_[fit.y, np.zeros(max(m, 0))][: max(m, 0)], fit.z, fit.r, fit.x_stat.astype(np.int32)
     return unsolved(n, m, n, o, n, statuses=1)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from galahad_xp import wcp
 from galahad_xp.compat.package import Package, Pattern, unsolved
-from galahad_xp.compat.records import fill
+from galahad_xp.compat.records import fill, ignore
 from galahad_xp.core.types import Array, ArrayLike
 
 __all__ = ["find_wcp", "information", "initialize", "load", "terminate"]
@@ -31,6 +31,13 @@ def load(
 ) -> None:
     """Take the pattern of the m by n matrix, with 0-based indices, and the options."""
     with _package.loading(options):
+        keywords, strategy = _package.keywords, _package.keywords.get("perturbation_strategy", 2)
+        if keywords.get("perturb_start", 0) > 0 and (keywords.get("initial_point") or strategy <= 0):
+            del keywords["perturb_start"]
+            ignore("option perturb_start has no effect: it needs initial_point 0 and a strategy that relaxes")
+        if keywords.get("sbls_control", {}).get("factorization") == 3:
+            del keywords["sbls_control"]["factorization"]
+            ignore("option sbls_options.factorization has no effect: WCP has no null-space form")
         _package.loaded = {"n": n, "m": m, "A": Pattern.of(A_type, (m, n), A_ne, A_row, A_col, A_ptr)}
 
 

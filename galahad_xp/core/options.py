@@ -1,6 +1,5 @@
 """Typed, frozen option records. Each field declares its own range, specfile keywords and owner."""
 
-import difflib
 import math
 import numbers
 import os
@@ -14,9 +13,11 @@ from typing import Any, ClassVar, Self, TypeVar
 
 from galahad_xp.core import specfile
 from galahad_xp.core.errors import InputError
+from galahad_xp.core.hints import unknown_keyword
 
 _T = TypeVar("_T")
 _O = TypeVar("_O", bound="Options")
+_NOT_USED = frozenset(["SLS", "ULS", "FDC", "FIT", "ROOTS", "CRO", "CONVERT"])  # GALAHAD's inner packages
 
 
 def _once_per_class(function: Callable[[type], _T]) -> Callable[[type], _T]:
@@ -36,6 +37,7 @@ class Rule:
     names: tuple[str, ...] = ()  # words for the values 0, 1, ...
     method: str = ""  # the method that it belongs to, and so selects
     inert: str = ""  # why it has no meaning here
+    from_galahad: Callable[[Any], Any] | None = None  # what stands for a value that only GALAHAD takes
 
     def complaint(self, value: Any) -> str:
         """What the value should have been, or nothing if it is in range."""
@@ -73,7 +75,8 @@ def declared(cls: type) -> dict[str, Declared]:
     return found
 
 
-def _converted(name: str, value: Any, spec: Declared) -> Any:
+def typed(name: str, value: Any, spec: Declared) -> Any:
+    """The value as one of the option's type. It may still be out of range."""
     if value is None and spec.optional:
         return None
     if issubclass(spec.kind, Options) and isinstance(value, Mapping):
@@ -90,23 +93,50 @@ def _converted(name: str, value: Any, spec: Declared) -> Any:
     if not isinstance(value, accepted) or isinstance(value, bool) != (spec.kind is bool):
         raise InputError(f"option {name} must be of type {spec.kind.__name__}, not {value!r}")
     plain: dict[type, Callable[[Any], Any]] = {int: int, float: float}
-    value = plain[spec.kind](value) if spec.kind in plain else value
-    if complaint := spec.rule.complaint(value):
+    return plain[spec.kind](value) if spec.kind in plain else value
+
+
+def _converted(name: str, value: Any, spec: Declared) -> Any:
+    value = typed(name, value, spec)
+    if value is not None and (complaint := spec.rule.complaint(value)):
         raise InputError(f"option {name} must be {complaint}, not {value!r}")
     return value
 
 
+def from_galahad(name: str, value: Any, spec: Declared) -> Any:
+    """The value of a specfile, or of one of GALAHAD's records, as ours."""
+    value = typed(name, value, spec)
+    return _converted(name, spec.rule.from_galahad(value) if spec.rule.from_galahad else value, spec)
+
+
+class _Named:
+    """The options that the caller named, whatever their values. They are no field, and not among `vars`."""
+
+    __slots__ = ("_named",)
+    _named: frozenset[str]
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Options:
+class Options(_Named):
     """The base of every `Control`."""
 
     _package: ClassVar[str] = ""
+    _in_every_specfile: ClassVar[tuple[str, ...]] = ()
 
-    def __new__(cls, **given: Any) -> Self:
-        for name in given.keys() - declared(cls).keys():
-            nearest = difflib.get_close_matches(name, declared(cls), n=1, cutoff=0)[0]
-            raise InputError(f"unknown option {name!r}; did you mean {nearest!r}?")
-        return super().__new__(cls)
+    def __new__(cls, **values: Any) -> Self:
+        for name in sorted(values.keys() - declared(cls).keys()):
+            raise InputError(unknown_keyword(name, cls._package, declared(cls)))
+        control = super().__new__(cls)
+        # `dataclasses.replace` passes every field, which says nothing about any of them.
+        object.__setattr__(control, "_named", frozenset(values if len(values) < len(declared(cls)) else ()))
+        return control
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_named": sorted(self._named)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        object.__setattr__(self, "_named", frozenset(vars(self).pop("_named", ())))
 
     def __post_init__(self) -> None:
         for name, spec in declared(type(self)).items():
@@ -116,7 +146,7 @@ class Options:
                     warnings.warn(f"option {name} has no effect: {spec.rule.inert}", stacklevel=3)
 
     def __repr__(self) -> str:
-        return f"Control({', '.join(f'{name}={value!r}' for name, value in changed(self).items())})"
+        return f"Control({', '.join(f'{name}={value!r}' for name, value in given(self).items())})"
 
     @classmethod
     def from_specfile(cls, path: str | os.PathLike[str], base: Self | None = None) -> Self:
@@ -125,18 +155,22 @@ class Options:
         An unknown keyword gives a warning and a bad value an `InputError`, each with its line number.
         """
         base, values = merged(cls, base, {}), read_options(cls, path)
-        nested = {name: replace(record, **values[name]) for name, record in base._nested().items()}
-        return replace(base, **values | nested)
+        nested = {
+            name: merged(type(record), record, inner)
+            for name, record in base._nested().items()
+            if (inner := values.pop(name))
+        }
+        return merged(cls, base, {name: getattr(base, name) for name in cls._in_every_specfile} | values | nested)
 
     def to_specfile(self, path: str | os.PathLike[str]) -> None:
-        """Write the options that differ from their defaults as a specfile."""
+        """Write the options that were given as a specfile."""
         Path(path).write_text(self._blocks(), encoding="utf-8")
 
     def _blocks(self) -> str:
         specs, nested = declared(type(self)), self._nested()
-        plain = {name: value for name, value in changed(self).items() if name not in nested}
+        plain = {name: value for name, value in given(self).items() if name not in nested and value is not None}
         own = specfile.block(self._package, {specs[name].rule.keywords[0]: plain[name] for name in plain})
-        return own + "".join(record._blocks() for record in nested.values() if changed(record))
+        return own + "".join(record._blocks() for record in nested.values() if given(record))
 
     def _nested(self) -> dict[str, "Options"]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Options)}
@@ -148,7 +182,11 @@ def merged(cls: type[_O], control: _O | None, options: Mapping[str, Any]) -> _O:
         return cls(**options) if options else defaults(cls)
     if not isinstance(control, cls):
         raise InputError(f"control must be a {cls._package.lower()}.Control, not {control!r}")
-    return replace(control, **options) if options else control
+    if not options:
+        return control
+    laid_over = replace(control, **options)
+    object.__setattr__(laid_over, "_named", control._named.union(options))
+    return laid_over
 
 
 def read_options(cls: type[Options], path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -156,6 +194,8 @@ def read_options(cls: type[Options], path: str | os.PathLike[str]) -> dict[str, 
     blocks = specfile.read(path)
     if cls._package not in blocks:
         warnings.warn(f"{path} has no line BEGIN {cls._package}, so it sets none of its options", stacklevel=3)
+    for package in sorted(_NOT_USED.intersection(name for name in blocks if blocks[name])):
+        warnings.warn(f"{path}: block {package} has no effect, since that package is not used here", stacklevel=3)
 
     def read(kind: type[Options]) -> dict[str, Any]:
         specs = declared(kind)
@@ -166,7 +206,7 @@ def read_options(cls: type[Options], path: str | os.PathLike[str]) -> dict[str, 
                 warnings.warn(f"{command.place}: unknown keyword {command.keyword!r}", stacklevel=4)
                 continue
             try:
-                values[name] = _converted(name, specfile.parse(command.value, specs[name].kind), specs[name])
+                values[name] = from_galahad(name, specfile.parse(command.value, specs[name].kind), specs[name])
             except InputError as error:
                 raise InputError(f"{command.place}: {error}") from None
         return values
@@ -186,6 +226,14 @@ def changed(control: Options) -> dict[str, Any]:
     return {name: value for name, value in vars(control).items() if value != specs[name].default}
 
 
+def given(control: Options) -> dict[str, Any]:
+    """Those, and the ones that the caller named."""
+    specs = declared(type(control))
+    return {
+        name: value for name, value in vars(control).items() if name in control._named or value != specs[name].default
+    }
+
+
 def flattened(control: _O, nested: str, counterparts: Mapping[str, str]) -> _O:
     """The control with a nested record's options moved to their counterparts, unless those are set already."""
     record = getattr(control, nested)
@@ -197,11 +245,14 @@ def flattened(control: _O, nested: str, counterparts: Mapping[str, str]) -> _O:
             warnings.warn(f"option {nested}.{name} has no effect in {control._package}", stacklevel=3)
         elif counterparts[name] not in own:
             moved.setdefault(counterparts[name], value)
-    return replace(control, **moved)
+    return merged(type(control), control, moved)
 
 
-def chosen_method(control: Any, keywords: Mapping[str, Any]) -> str:
-    """The method asked for: by name, or by setting an option that belongs to it."""
+def chosen_method(control: Any, keywords: Mapping[str, Any], possible: bool = True) -> str:
+    """The method asked for: by name, or by giving an option that belongs to it.
+
+    In a `Control`, one that has its default value gives way to any other wish, or if its method is not `possible`.
+    """
     if not keywords and control is defaults(type(control)):
         return control.method
     method, specs = control.method, declared(type(control))
@@ -210,7 +261,8 @@ def chosen_method(control: Any, keywords: Mapping[str, Any]) -> str:
             if method not in ("auto", owner):
                 raise InputError(f"option {name} belongs to method {owner!r}, but the method is {method!r}")
             method = owner
-    return method
+    owners = (specs[name].rule.method for name, value in given(control).items() if value is not None)
+    return next(filter(None, owners), method) if method == "auto" and possible else method
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -244,7 +296,9 @@ class IterationOptions(CommonOptions):
     """Print every so many iterations."""
     progress: bool = option(False, "show-progress-bar")
     """Show a progress bar. Needs the extra `progress`."""
-    maxit: int = option(1000, "maximum-number-of-iterations", least=0)
+    maxit: int = option(
+        1000, "maximum-number-of-iterations", least=0, from_galahad=lambda most: most if most >= 0 else 2**31 - 2
+    )
     """The iteration limit."""
     cpu_time_limit: float = option(-1.0, "maximum-cpu-time-limit")
     """Seconds of processor time; negative for no limit."""

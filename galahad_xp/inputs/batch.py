@@ -26,23 +26,31 @@ class Batch:
         """Of an array with a vector of this size for each problem."""
         return (*self.shape[: self.axis], size, *self.shape[self.axis :])
 
-    def columns(self, array: Array, name: str, size: int) -> Array:
-        """A number or a vector as one column for all the problems, or else a column for each."""
-        backend, xp, given = self.caller.backend, self.caller.backend.xp, tuple(array.shape)
-        if not self.shape or given in ((), (size,)):
-            return checks.as_columns(backend, array, name, size)
+    def is_shared(self, given: tuple[int, ...], name: str, size: int) -> bool:
+        """Whether an argument of this shape is the same for all the problems. It raises if it fits neither way."""
+        if not self.shape or given in ((), (size,)) or (given == (size, 1) and self.axis == 0):
+            return True
         whole = self.shape_of(size)
-        if len(given) != len(whole) or any(have not in (1, want) for have, want in zip(given, whole, strict=True)):
-            if given == (size, 1) and self.axis == 0:
-                return array
+        if not _broadcasts(given, whole):
             raise InputError(f"{name} must be a scalar or have shape ({size},) or {whole}, not {given}")
         if given[self.axis] < size == max(given) == math.prod(given):
             raise InputError(
                 f"{name} has shape {given}, which could be one vector for all the problems or one number for each; "
                 f"give it shape ({size},) for the first, or {whole} for the second"
             )
-        if given[self.axis] == size == math.prod(given):
-            return xp.reshape(array, (size, 1))
+        return given[self.axis] == size == math.prod(given)
+
+    def require_one_each(self, given: tuple[int, ...], name: str) -> None:
+        if not _broadcasts(given, self.shape):
+            raise InputError(f"{name} must be a number or have shape {self.shape}, not {given}")
+
+    def columns(self, array: Array, name: str, size: int) -> Array:
+        """A number or a vector as one column for all the problems, or else a column for each."""
+        backend, xp, given = self.caller.backend, self.caller.backend.xp, tuple(array.shape)
+        if self.is_shared(given, name, size):
+            several_axes = self.shape and len(given) > 1
+            return xp.reshape(array, (size, 1)) if several_axes else checks.as_columns(backend, array, name, size)
+        whole = self.shape_of(size)
         array = array if given == whole else xp.broadcast_to(array, whole)
         if self.axis == 0:
             return xp.reshape(array, (size, self.count))
@@ -59,9 +67,7 @@ class Batch:
         """A number that is at least 0, or one for each problem. None stands for zero."""
         backend, xp = self.caller.backend, self.caller.backend.xp
         if not isinstance(value, float) and (value := checks.finite_array(backend, value, name)).ndim and self.shape:
-            given = tuple(value.shape)
-            if len(given) != len(self.shape) or any(a not in (1, b) for a, b in zip(given, self.shape, strict=True)):
-                raise InputError(f"{name} must be a number or have shape {self.shape}, not {given}")
+            self.require_one_each(tuple(value.shape), name)
             checks.reject(backend, value < 0, value, name, "at least 0")
             return xp.reshape(xp.broadcast_to(value, self.shape), (self.count,))
         return checks.nonnegative_number(backend, value, name) or None
@@ -80,6 +86,10 @@ class Batch:
         """A copy of the vectors of the problems that are still running. They have lost their places in the batch."""
         V = self.caller.backend.xp.asarray(V, copy=True)
         return self.caller.give(V.T if self.axis else V) if self.shape else self.give(V)
+
+
+def _broadcasts(given: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    return len(given) == len(whole) and all(have in (1, want) for have, want in zip(given, whole, strict=True))
 
 
 def arranged(caller: Caller, b: Array, name: str, size: int, axis: Any, stack: tuple[int, ...]) -> Batch:

@@ -1,6 +1,8 @@
 """What the caller passed: which back end it calls for, and in what form the answers go back."""
 
 import os
+import sys
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,17 +45,28 @@ def identify(backend: str | None, data: dict[str, Any], others: dict[str, Any]) 
     """
     given = [pair for pair in (*data.items(), *others.items()) if pair[1] is not None]
     homes = {name: home for name, value in given if (home := home_of(value)) is not HOST}
+    _check_for_derivatives({name: value for name, value in given if name in homes})
     first, home = next(iter(homes.items()), ("", HOST))
     for name, other in homes.items():
         if other.xp is not home.xp or other.device != home.device:
             raise InputError(f"{first} and {name} belong to different array libraries or devices")
     dtypes = [_dtype(value) for value in data.values() if value is not None]
-    single = _is_single(dtypes)
+    single = is_single(dtypes)
     if backend is None and home is HOST:
         backend = os.environ.get("GALAHAD_XP_BACKEND") or None
     if not has_doubles(home):  # the work needs them, so it visits the host
         return Caller(named(backend or "numpy"), home, True)
+    if backend is None and home.on_host and "jax" in home.xp.__name__:  # it would compile each step for each shape
+        return Caller(HOST, home, single)
     return Caller(home if backend in (None, home.name) else named(backend or ""), home, single)
+
+
+def _check_for_derivatives(arrays: dict[str, Any]) -> None:
+    for name, array in arrays.items():
+        if getattr(array, "requires_grad", False) and sys.modules["torch"].is_grad_enabled():
+            advice = "galahad_xp.torch has fits with gradients, and detach() silences this"
+            warnings.warn(f"{name} requires a gradient, which this call drops; {advice}", stacklevel=5)
+            return
 
 
 def _dtype(value: Any) -> Any:
@@ -61,7 +74,7 @@ def _dtype(value: Any) -> Any:
     return value.dtype if hasattr(value, "dtype") else getattr(getattr(value, "values", None), "dtype", None)
 
 
-def _is_single(dtypes: list[Any]) -> bool:
+def is_single(dtypes: list[Any]) -> bool:
     """Whether some data are in single precision and none in double."""
     names = [getattr(getattr(dtype, "type", None), "__name__", None) or str(dtype) for dtype in dtypes]
     floats = [name for name in names if "float" in name]

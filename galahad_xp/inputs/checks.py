@@ -169,3 +169,10 @@ def representable(caller: Caller, lower: Array, upper: Array) -> tuple[Array, Ar
     inner = xp.where(xp.isfinite(lower), rounded_up(lower), lower), -rounded_up(-upper)
     fits = inner[0] <= inner[1]
     return xp.where(fits, inner[0], lower), xp.where(fits, inner[1], upper)
+
+
+def rounded_within(x: Any, lower: Any, upper: Any) -> Any:
+    """A NumPy array in single precision, rounded inwards where the nearest number is beyond a bound."""
+    near = x.astype(np.float32)
+    inner = np.nextafter(near, np.where(near < lower, np.float32(np.inf), np.float32(-np.inf)))
+    return np.where(((near < lower) | (near > upper)) & (lower <= inner) & (inner <= upper), inner, near)

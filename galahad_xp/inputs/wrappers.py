@@ -1,6 +1,7 @@
-"""Arguments that come wrapped: SciPy's constraint objects, and pandas objects with their labels."""
+"""Arguments that come wrapped: SciPy's constraint objects, and the objects of pandas and xarray with their labels."""
 
 import sys
+import warnings
 from typing import Any
 
 from galahad_xp.core.errors import InputError
@@ -8,6 +9,9 @@ from galahad_xp.core.errors import InputError
 
 def unwrapped_bounds(lower: Any, upper: Any, name: str) -> tuple[Any, Any]:
     """The two bounds, which may have come together as a `scipy.optimize.Bounds` in the place of the first."""
+    if isinstance(lower, tuple) and len(lower) == 2 and upper is None:
+        advice = f"For SciPy's (lower, upper), pass {name}_l and {name}_u apart; for two lower bounds, pass a list"
+        warnings.warn(f"{name}_l is a pair, which is read as two lower bounds. {advice}.", stacklevel=4)
     if not hasattr(lower, "lb"):
         return lower, upper
     if upper is not None:
@@ -33,12 +37,21 @@ def require_same_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any
     """
     if "pandas" not in sys.modules:
         return
-    for side, arguments in (("index", by_row), ("columns", by_column)):
-        labels = {f"A.{side}": getattr(A, side, None)}
-        for name, value in arguments.items():
-            own = "columns" if axis in (1, -1) and hasattr(value, "columns") else "index"
-            labels[f"{name}.{own}"] = getattr(value, own, None)
-        labelled = [(name, index) for name, index in labels.items() if hasattr(index, "equals")]
+    dimensions = getattr(A, "ndim", 0)
+    axis = axis if axis is not None else -1 if dimensions > 2 else 0
+    for side, arguments in ((-2, by_row), (-1, by_column)):
+        found = [_labels("A", A, side), *(_labels(name, value, axis) for name, value in arguments.items())]
+        labelled = [(name, index) for name, index in found[dimensions < 2 :] if hasattr(index, "equals")]
         for name, index in labelled[1:]:
-            if not index.equals(labelled[0][1]):  # type: ignore[union-attr]
+            if not index.equals(labelled[0][1]):
                 raise InputError(f"{name} differs from {labelled[0][0]}; align them, or pass plain arrays")
+
+
+def _labels(name: str, value: Any, axis: Any) -> tuple[str, Any]:
+    """The index along an axis, if there is one, and what it is called. A vector has only one."""
+    ndim = getattr(value, "ndim", 0)
+    at = axis % ndim if ndim > 1 and isinstance(axis, int) else 0
+    if hasattr(value, "indexes") and ndim:
+        return f"{name}.{value.dims[at]}", value.indexes.get(value.dims[at])
+    own = "columns" if at else "index"
+    return f"{name}.{own}", getattr(value, own, None)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Monitor
-from galahad_xp.core.options import changed, defaults
+from galahad_xp.core.options import defaults, given
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.batched import Stack
 from galahad_xp.linalg.definite import exceeds
@@ -127,9 +127,15 @@ class Choice:
 
     def interior(self, problem: Problem, impatient: bool = False) -> Method:
         options = self._interior
-        if impatient and not {"infeas_max", "reduce_infeas"} & changed(options).keys():
+        if impatient and not {"infeas_max", "reduce_infeas"} & given(options).keys():
             options = replace(options, infeas_max=8, reduce_infeas=0.5)
         return interior.Interior(problem, options, self._system(problem), self._monitor)
+
+    def for_faces(self, problem: Problem, size: int) -> System:
+        """The one for a single factorization of faces with so many free variables."""
+        if self._has_small_faces(problem) and size <= 2 * problem.A.shape[0]:
+            return DenseSystem(problem, self._monitor.ledger, once=True)
+        return self._system(problem)
 
     def _system(self, problem: Problem) -> System:
         """The one that factorizes the whole Hessian most cheaply. The chunks of a batch share it."""

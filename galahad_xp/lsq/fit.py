@@ -11,7 +11,6 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array
 from galahad_xp.formats import sif
 from galahad_xp.inputs.fits import Terms
-from galahad_xp.linalg.batched import Shared
 from galahad_xp.linalg.slots import select
 from galahad_xp.lsq.choice import Choice
 from galahad_xp.lsq.driver import Driver, Exit, for_some
@@ -19,7 +18,8 @@ from galahad_xp.lsq.options import FitOptions
 from galahad_xp.lsq.passes.heavy import with_heavy_rows
 from galahad_xp.lsq.passes.least_norm import nearest
 from galahad_xp.lsq.passes.unbounded import within_a_fence
-from galahad_xp.lsq.problem import GramProblem, Point, Problem
+from galahad_xp.lsq.posing import Poser
+from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.region import Region
 
 
@@ -39,14 +39,13 @@ class Fit:
         self._monitor, self._control, self._choice, self._terms, self._stop_d = monitor, control, choice, terms, stop_d
         self._own, self._batch, self._backend = own, terms.batch, terms.batch.caller.backend
         self._driver = Driver(monitor, self._batch.give_some, bool(self._batch.shape))
-        self._common: Shared | None = None  # the weighted matrix, if every chunk has the same
+        self._poser = Poser()
 
     def fields(self, region: Region, x0: Array | None, least_norm: bool) -> dict[str, Any]:
         """Solve a chunk of the batch at a time, so that only the result grows with it."""
-        backend, count, (o, n) = self._backend, self._batch.count, self._terms.A.shape
-        footprint = o + 16 * n + (0 if isinstance(self._terms.A, Shared) else o * n)
+        backend, count = self._backend, self._batch.count
         arrays: dict[str, Array] = {} if count else self._nothing(region)
-        for at in self._monitor.chunks(count, backend.machine.workspace // footprint):
+        for at in self._monitor.chunks(count, Poser.width(self._terms)):
             part = self._solve(at, region, x0, least_norm)
             if at.stop - at.start < count:
                 part = {name: backend.put_columns(arrays.get(name), at.start, V, count) for name, V in part.items()}
@@ -64,7 +63,11 @@ class Fit:
         terms = self._terms
         if self._batch.shape:
             terms, region, x0 = (select(self._backend, value, at) for value in (terms, region, x0))
-        xp, monitor, problem = self._backend.xp, self._monitor, self._problem(terms, region)
+        xp, monitor = self._backend.xp, self._monitor
+        with monitor.ledger.timing("preprocess"):
+            problem = self._poser.problem(terms, region)
+        if self._control.generate_sif_file:
+            self._write(problem)
         proposed = None if x0 is not None or self._stop_d else self._choice.proposal(problem)
         problem, point = self._start(problem, x0, proposed)
         left, unbounded = None, None
@@ -92,38 +95,13 @@ class Fit:
     def _once(self, problem: Problem, point: Point, warm: bool) -> tuple[Point, Array]:
         return self._driver.solve(self._choice.methods(problem, warm), problem, point)
 
-    def _problem(self, terms: Terms, region: Region) -> Problem:
-        """Put the weights, and the rows of L, into A and b."""
-        backend, xp, (_, A, b, w, sigma, x_s, L, linear, is_gram) = self._backend, self._backend.xp, terms
-        roots = None if w is None else xp.sqrt(w)
-        b = b if roots is None else xp.where(roots > 0, roots * b, 0.0)
-        if L is not None:
-            further = backend.full((L.shape[0], 1), 1.0) * sigma**0.5
-            target = further * (0.0 if x_s is None else L @ x_s) + xp.zeros_like(b[:1, :])
-            if is_gram:
-                A, b = self._common or Shared(A.matrix + L.gram(further * further)), b + L.T @ (further * target)
-            else:
-                roots = backend.full((b.shape[0], 1), 1.0) if roots is None else roots
-                across = xp.zeros_like(roots[:1, :] + further[:1, :]) if L.shape[0] else xp.zeros_like(roots[:1, :])
-                A, b = self._common or A.above(L), xp.concat([b, target])
-                roots = xp.concat([roots + across, further + across])
-            sigma = None
-        A = self._common or (A if roots is None else A.scaled(roots))
-        self._common = A if A.is_common and b.shape[1] > 1 else None
-        problem = (GramProblem if is_gram else Problem).of(A, b, sigma, x_s, linear, region)
-        if self._control.generate_sif_file:
-            if not A.is_common or A.is_operator or is_gram or self._batch.count > 1:
-                raise InputError("option generate_sif_file needs A as a matrix, and a single b")
-            sums = None if region.cohorts is None else (region.cohorts.matrix, region.totals)
-            sif.write(
-                self._control.sif_file_name,
-                A.matrix,
-                b,
-                (sigma or 0.0, x_s, linear),
-                (region.lower, region.upper),
-                sums,
-            )
-        return problem
+    def _write(self, problem: Problem) -> None:
+        A, region = problem.A, problem.region
+        if not A.is_common or A.is_operator or problem.is_gram or self._batch.count > 1:
+            raise InputError("option generate_sif_file needs A as a matrix, and a single b")
+        terms = problem.sigma or 0.0, problem.x_s, problem.linear
+        sums = None if region.cohorts is None else (region.cohorts.matrix, region.totals)
+        sif.write(self._control.sif_file_name, A.matrix, problem.b, terms, (region.lower, region.upper), sums)
 
     def _start(self, problem: Problem, x0: Array | None, proposed: Array | None) -> tuple[Problem, Point]:
         backend, xp = self._backend, self._backend.xp

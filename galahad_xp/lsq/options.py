@@ -14,7 +14,9 @@ _interior: Any = partial(option, method="interior")
 class FitOptions(IterationOptions):
     """What both least-squares packages have."""
 
-    method: str = option("auto", "method", choices=("auto", "projected_gradient", "active_set", "interior"))
+    method: str = option(
+        "auto", "method", choices=("auto", "projected_gradient", "active_set", "interior"), from_galahad=str.lower
+    )
     """Which method runs. Setting an option that belongs to a method also selects it."""
     generate_sif_file: bool = option(False, "generate-sif-file")
     """Write the problem to `sif_file_name` before solving it, in the part of SIF that is also QPS."""
@@ -30,7 +32,9 @@ class GradientOptions(FitOptions):
 
     direct_subproblem_solve: bool | None = _gradient(None, "direct-subproblem-solve")
     """Minimize on a face by a factorization, and not by CGLS. None chooses; an operator always uses CGLS."""
-    preconditioner: int = _gradient(1, "preconditioner", choices=(0, 1, 2))
+    preconditioner: int = _gradient(
+        1, "preconditioner", choices=(0, 1, 2), from_galahad=lambda kind: kind if kind in (0, 1) else 2
+    )
     """For CGLS and the gradient step: 0 none, 1 the diagonal of the Hessian, 2 the argument `M`."""
     change_max: int | None = _gradient(None, "max-change-to-working-set-for-subspace-solution", least=0)
     """Skip the step on the face if the gradient step changed more bounds than this. None never skips."""

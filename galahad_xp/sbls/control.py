@@ -12,12 +12,13 @@ class Control(CommonOptions):
     """The options of `sbls.factorize` and `sbls.solve`, under the names of GALAHAD's specification."""
 
     _package = "SBLS"
+    _in_every_specfile = ("preconditioner",)  # so that, as in GALAHAD, no other line chooses it
 
     preconditioner: int = option(0, "preconditioner-used", choices=(0, 1, 2, 3, 4, 5, 11, 12, -1, -2), names=_NAMES)
     """G: 1 the identity, 2 H, 3 H's diagonal, 4 a band of H, 5 the argument `D`. With block 1 the basis of
     A: 11 H's block 22, 12 all but H's block 11, -1 the identity in block 22, -2 as 11; the negative ones are
-    factorized implicitly. 0 is H, unless `D`, `semi_bandwidth` or `min_diagonal` is given. 0 to 5 also have names:
-    "auto", "identity", "exact", "diagonal", "band" and "given"."""
+    factorized implicitly. 0 is H, unless `D`, `semi_bandwidth` or `min_diagonal` is given in Python. 0 to 5 also
+    have names: "auto", "identity", "exact", "diagonal", "band" and "given"."""
     semi_bandwidth: int = option(5, "semi-bandwidth-for-band-preconditioner", least=0)
     """The band of preconditioner 4."""
     min_diagonal: float = option(1e-5, "minimum-diagonal", least=0)

@@ -8,7 +8,7 @@ from typing import Any, Self
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.log import Log
-from galahad_xp.core.options import changed, merged
+from galahad_xp.core.options import given, merged
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger, Times
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
@@ -93,8 +93,8 @@ class Factorization:
         The ordering and the symbolic factors are kept unless a pattern has grown, and the dependent rows and
         the basis unless A or C is given. `new_h`, `new_a` and `new_c` override those options for this call.
         """
-        given = {"new_h": new_h, "new_a": new_a, "new_c": new_c}
-        control = merged(Control, self._control, {name: value for name, value in given.items() if value is not None})
+        flags = {"new_h": new_h, "new_a": new_a, "new_c": new_c}
+        control = merged(Control, self._control, {name: value for name, value in flags.items() if value is not None})
         pairs = list(zip((H, A, C), (control.new_h, control.new_a, control.new_c), strict=True))
         H, A, C = (M if new else None for M, new in pairs)
         with self._lock:
@@ -200,8 +200,10 @@ class Factorization:
 
 
 def chosen_preconditioner(control: Control, keywords: Mapping[str, Any], D: ArrayLike) -> int:
-    given = {*changed(control), *keywords, *(() if D is None else ["D"])}
-    return control.preconditioner or next((kind for name, kind in _IMPLIED.items() if name in given), 2)
+    """An option of one preconditioner selects it, unless the control says in so many words that the choice is 0."""
+    options = given(control)
+    named = {*(() if "preconditioner" in options else options), *keywords, *(() if D is None else ["D"])}
+    return control.preconditioner or next((kind for name, kind in _IMPLIED.items() if name in named), 2)
 
 
 def build(

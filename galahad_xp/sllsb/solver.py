@@ -12,6 +12,8 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.inputs import checks, fits, plain
 from galahad_xp.inputs.batch import Batch
+from galahad_xp.inputs.cohorts import numbered, totals_of
+from galahad_xp.inputs.operators import is_operator
 from galahad_xp.inputs.wrappers import unwrapped_bounds
 from galahad_xp.lsq import small
 from galahad_xp.lsq.choice import Choice
@@ -74,13 +76,14 @@ def solve(
     b : array_like
         The observations, along `axis`. Every other axis counts problems. A masked entry has the weight 0, and an
         entry of weight 0 may be NaN.
-    cohort : (n,) array_like of int, optional
-        The simplex of each variable, from 0 and without gaps; negative for a variable that is in none.
-        By default all are in one.
+    cohort : (n,) array_like, optional
+        A label for each variable, such as a number or a string. Those with the same label are a cohort, which sums
+        to its total. A negative number, None or NaN is no cohort. By default all the variables are one.
     x_l, x_u : array_like, optional
         The bounds. Without `x_l`, the variables in a cohort are at least 0 and the others have no lower bound.
     total : float, or array_like with an entry for each cohort
-        What each cohort sums to.
+        What each cohort sums to, in the sorted order of their labels, which is also that of `y`. A dict or a
+        pandas Series has them by label.
     sigma : float, or array_like with the shape of `obj`
         The weight of the regularization.
     w : (o,) array_like, or with the shape of `b`, optional
@@ -187,7 +190,7 @@ def _solve(
     options: dict[str, Any],
 ) -> Result:
     control = merged(Control, control, options)
-    monitor, method = Monitor(control, callback), chosen_method(control, options)
+    monitor, method = Monitor(control, callback), chosen_method(control, options, not is_operator(objective.A))
     caller = objective.caller(backend, region | {"x0": x0}, {"total": total})
     with monitor, caller.backend.quiet():
         terms = objective.checked(caller, monitor)
@@ -202,29 +205,22 @@ def _solve(
         return Result(**fields, nbacts=monitor.tally["nbacts"])
 
 
-def _cohorts(backend: Backend, cohort: ArrayLike, n: int) -> Cohorts | None:
-    xp = backend.xp
-    if cohort is None:
-        return Cohorts(backend, backend.full(n, 0), 1)
-    labels = checks.index_array(backend, cohort, "cohort")
-    if labels.shape[0] != n:
-        raise InputError(f"cohort must have shape ({n},), not {tuple(labels.shape)}")
-    used = xp.sort(xp.unique_values(labels[labels >= 0]))
-    if xp.any(gaps := used != backend.arange(count := used.shape[0])):
-        raise InputError(f"cohort {checks.first_true(backend, gaps)[0]} is empty; number them from 0 without gaps")
-    return Cohorts(backend, xp.where(labels < 0, count, labels), count) if count else None
+def cohorts_of(backend: Backend, cohort: ArrayLike, n: int) -> tuple[Cohorts | None, Any]:
+    """The cohorts, and their labels."""
+    numbers, names = (backend.full(n, 0), backend.full(1, 0)) if cohort is None else numbered(backend, cohort, n)
+    return Cohorts(backend, numbers, names.shape[0]) if names.shape[0] else None, names
 
 
 def _region(
     batch: Batch, n: int, total: ArrayLike, control: Control, cohort: ArrayLike, x_l: ArrayLike, x_u: ArrayLike
 ) -> Region:
     caller, backend, xp = batch.caller, batch.caller.backend, batch.caller.backend.xp
-    cohorts, (x_l, x_u) = _cohorts(backend, cohort, n), unwrapped_bounds(x_l, x_u, "x")
+    (cohorts, names), (x_l, x_u) = cohorts_of(backend, cohort, n), unwrapped_bounds(x_l, x_u, "x")
     upper, count = backend.full((n, 1), math.inf), cohorts.count if cohorts else 0
     lower = xp.where(cohorts.members, 0.0, -upper) if cohorts else -upper
     if x_l is None and x_u is None and isinstance(total, float) and 0 < total < math.inf:
         return Region(backend, lower, upper, cohorts, backend.full((count, 1), total))
-    totals = checks.as_columns(backend, checks.finite_array(backend, total, "total"), "total", count)
+    totals = totals_of(backend, total, names)
     default = lower if batch.shape == () else lower[:, 0]
     lower, upper = checks.bounds(caller, default if x_l is None else x_l, x_u, "x", n, control, batch.columns)
     checks.require_order(backend, lower, upper, "x")
@@ -251,12 +247,8 @@ def _unreachable(caller: Any, cohorts: Cohorts, lower: Array, upper: Array, tota
 
 def _multipliers(problem: Problem, point: Point, left: Exit | None) -> dict[str, Array]:
     """The result's own arrays. `left` has the dual variables of a point that is not on its face."""
-    backend, xp, region, zero = (
-        problem.backend,
-        problem.backend.xp,
-        problem.region,
-        problem.backend.xp.zeros_like(point.f),
-    )
+    backend, xp, region = problem.backend, problem.backend.xp, problem.region
+    zero = xp.zeros_like(point.f)
     y, primal, slackness = backend.full((0, problem.count), 0.0), zero, zero + 0.0
     if region.cohorts is not None:
         z, weights = (point.z, xp.ones_like(point.x)) if left is None else (left.z, region.room(point.x) + 1e-300)

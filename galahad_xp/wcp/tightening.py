@@ -5,7 +5,7 @@ from typing import Any
 
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
-from galahad_xp.core.options import changed, declared
+from galahad_xp.core.options import declared, given
 from galahad_xp.core.types import Array
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.path import Iterate
@@ -17,7 +17,7 @@ _HEAVIEST = 1e3  # how far a target may grow
 def chosen_strategy(control: Control, keywords: Mapping[str, Any]) -> int | None:
     """The perturbation strategy, from 0 to 4, or None to tighten within the Newton steps."""
     strategy = control.perturbation_strategy
-    for name in [*changed(control), *keywords]:
+    for name in [*given(control), *keywords]:
         if declared(Control)[name].rule.method and strategy is None:
             return 2
     if control.perturb_start > 0 and (control.initial_point or (strategy is not None and strategy <= 0)):

@@ -1,5 +1,6 @@
 """The stand-ins for GALAHAD's Python modules."""
 
+import copy
 import importlib.util
 import json
 import os
@@ -54,7 +55,7 @@ def run_blls(options=None, x_l=-1.0, pattern=PATTERN):
     return x, blls.information()
 
 
-def test_an_option_at_its_default_counts_as_not_given(capsys):
+def test_an_option_that_is_left_alone_counts_as_not_given(capsys):
     run_blls({"print_level": 1})
     assert "active_set" in capsys.readouterr().out
     assert run_blls({"print_level": 1, "direct_subproblem_solve": False, "prefix": '"> "   '})[1]["cg_iter"] > 0
@@ -91,20 +92,96 @@ def test_an_error_is_a_status_with_a_warning(arguments, status):
 
 
 def test_a_limit_is_a_status():
-    assert run_blls({"maxit": 0})[1]["status"] == -18
-    assert run_blls({"cpu_time_limit": 0.0})[1]["status"] == -19
+    for options, status in (({"maxit": 0}, -18), ({"cpu_time_limit": 0.0}, -19)):
+        with pytest.warns(RuntimeWarning, match=f"status {status}"):
+            assert run_blls(options)[1]["status"] == status
+
+
+def test_an_option_of_the_wrong_type_raises():
+    with pytest.raises(ValueError, match="maxit must be of type int"):
+        run_blls({"maxit": 100.0})
+
+
+def test_an_option_that_is_assigned_counts_even_at_galahads_default(capsys):
+    options = sllsb.initialize()
+    options["puiseux"], options["print_level"] = options["puiseux"], 1
+    for given in (options, copy.deepcopy(options), {"puiseux": True, "print_level": 1}):
+        assert run_sllsb(given) == pytest.approx([0, 1 / 3, 2 / 3]) and "interior" in capsys.readouterr().out
+
+
+def run_sllsb(options, m=1):
+    sllsb.initialize()
+    sllsb.load(3, 4, m, *PATTERN, None, options)
+    return sllsb.solve(3, 4, m, 5, np.ones(5), scripts.OBSERVED, 0.0, None, None, None)[0]
+
+
+def run_wcp(options):
+    wcp.load(2, 1, "dense", 2, None, None, None, wcp.initialize() | options)
+    return wcp.find_wcp(2, 1, 2, [1, 1], [-np.inf], [3], [0, 0], [np.inf] * 2, [0, 0], None, None, None, None)[0]
+
+
+def run_sbls(options, row=(0, 1, 2, 2), col=(0, 1, 1, 2)):
+    nothing = (None, None, None)
+    sbls.load(
+        3, 1, "coordinate", 4, row, col, None, "dense", 3, *nothing, "zero", 0, *nothing, sbls.initialize() | options
+    )
+    sbls.factorize_matrix(3, 1, 4, [1, 2, 1, 3], 3, [1, 1, 1], 0, None)
+    return sbls.solve_system(3, 1, [2, 4, 5, 3])
+
+
+@pytest.mark.parametrize(
+    ("run", "options"),
+    [
+        *((lambda o: run_blls(o)[0], options) for options in ({"preconditioner": 2}, {"change_max": -1})),
+        *((run_sllsb, {name: 0}) for name in ("arc", "series_order", "indicator_type")),
+        (run_sllsb, {"mu_pounce": -1.0}),
+        (run_sbls, {"max_col": -1}),
+        (run_wcp, {"prfeas": 0.0}),
+        (run_wcp, {"mu_accept_fraction": 2.0}),
+        (run_wcp, {"sbls_options": {"factorization": 3}}),
+        (run_wcp, {"perturb_start": 1.0, "initial_point": 1}),
+    ],
+)
+def test_a_value_that_galahad_resets_gives_a_warning_and_the_answer(run, options):
+    with pytest.warns(UserWarning, match=next(iter(options))):
+        assert run(options) == pytest.approx(run({}), abs=1e-6)
+
+
+def test_other_input_that_the_wheel_solves():
+    assert run_sbls({}, row=(0, 1, 1, 2), col=(0, 1, 2, 2)) == pytest.approx(1)  # an entry above the diagonal
+    with pytest.warns(UserWarning, match="m is 2"):
+        assert run_sllsb({}, m=2) == pytest.approx(run_sllsb({}))
+    x = run_blls()[0]
+    with pytest.warns(UserWarning, match="counts as zero"):
+        assert blls.solve(3, 4, 5, np.ones(5), scripts.OBSERVED, -1.0, -1, 1, None, None)[0] == pytest.approx(x)
+
+
+@pytest.mark.parametrize("options", [{"min_diagonal": 1e-3}, {"semi_bandwidth": 0}])
+def test_sbls_keeps_h_unless_told_otherwise(options):
+    assert run_sbls(options) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("module", "run"), [(blls, lambda o: run_blls(o)[0]), (sllsb, run_sllsb), (sbls, run_sbls), (wcp, run_wcp)]
+)
+@pytest.mark.filterwarnings("ignore:option .* has no effect")
+def test_every_option_may_be_assigned_its_own_default(module, run):
+    options = module.initialize()
+    options.update(dict(options))
+    assert run(options) == pytest.approx(run({}), abs=1e-3)
 
 
 def test_sllsb_checks_the_number_of_cohorts():
     with pytest.warns(RuntimeWarning, match="m is 2"):
-        sllsb.load(3, 4, 2, *PATTERN, None, sllsb.initialize())
+        sllsb.load(3, 4, 2, *PATTERN, [0, 0, 2], sllsb.initialize())
     assert np.isnan(sllsb.solve(3, 4, 2, 5, np.ones(5), scripts.OBSERVED, 0.0, None, None, None)[0]).all()
     assert sllsb.information()["status"] == -3
 
 
 def test_wcp_reports_an_empty_set():
     wcp.load(2, 1, "dense", 2, None, None, None, wcp.initialize() | {"record_x_status": False})
-    wcp.find_wcp(2, 1, 2, [1, 1], [3], [4], [0, 0], [1, 1], [0, 0], None, None, None, None)
+    with pytest.warns(RuntimeWarning, match="status -5"):
+        wcp.find_wcp(2, 1, 2, [1, 1], [3], [4], [0, 0], [1, 1], [0, 0], None, None, None, None)
     assert wcp.information()["status"] == -5
 
 
@@ -137,7 +214,8 @@ def test_calls_out_of_order_and_changed_sizes_are_refused():
 
 
 def test_each_thread_has_its_own_state():
-    run_blls({"maxit": 0})
+    with pytest.warns(RuntimeWarning):
+        run_blls({"maxit": 0})
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(run_blls).result()[1]["status"] == 0
     assert blls.information()["status"] == -18

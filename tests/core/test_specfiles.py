@@ -68,7 +68,7 @@ def test_logicals(read):
 
 
 @pytest.mark.parametrize(
-    "line", ["print-level 1.5", "print-level", "exact-arc-search-used maybe", "preconditioner 9", "infinity-value 1,5"]
+    "line", ["print-level 1.5", "print-level", "exact-arc-search-used maybe", "method guess", "infinity-value 1,5"]
 )
 def test_a_bad_value_raises_with_its_line(read, line):
     with pytest.raises(gx.InputError, match="line 3"):

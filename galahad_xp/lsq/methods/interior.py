@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from galahad_xp.core.monitor import Monitor
-from galahad_xp.core.options import changed
+from galahad_xp.core.options import given
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.sides import Sides
 from galahad_xp.lsq.driver import Exit, Method
@@ -58,7 +58,7 @@ class Interior(Method):
     def __init__(self, problem: Problem, options: InteriorOptions, system: System, monitor: Monitor) -> None:
         self._options, self._system, self._monitor = options, system, monitor
         self._crossover = options.crossover and not options.just_feasible
-        implied = [kind for name, kind in _INDICATORS.items() if name in changed(options)]
+        implied = [kind for name, kind in _INDICATORS.items() if name in given(options)]
         self._indicator = options.indicator_type or (implied[0] if implied else None)
         self.footprint = system.footprint + 6 * options.series_order * problem.A.shape[1]
 

@@ -87,11 +87,12 @@ class Faces(NamedTuple):
             return V[None, :, :] if count == 1 else V.T[:, :, None]
 
         def solve(u: Array, v: Array | None) -> Array:
-            if self.normals is None:
-                d = inverse(stacked(scale * u))
-            else:
-                sums = 0.0 if v is None else stacked(v / self.lengths)
-                d = _with_sums(self.backend, inverse, self.normals * stacked(mask), stacked(scale * u), sums)
+            with self.ledger.timing("solve"):
+                if self.normals is None:
+                    d = inverse(stacked(scale * u))
+                else:
+                    sums = 0.0 if v is None else stacked(v / self.lengths)
+                    d = _with_sums(self.backend, inverse, self.normals * stacked(mask), stacked(scale * u), sums)
             return scale * (d[0, :, :] if count == 1 else d[:, :, 0].T)
 
         return solve
@@ -112,10 +113,13 @@ def _with_sums(backend: Backend, inverse: Map, N: Array, u: Array, v: Any) -> Ar
 
 
 class DenseSystem:
-    """The `System` for a dense A, or for a sparse one with few columns."""
+    """The `System` for a dense A, or for a sparse one with few columns.
 
-    def __init__(self, problem: Problem, ledger: Ledger) -> None:
-        self._ledger, self.footprint = ledger, problem.A.shape[1] ** 2 // 2 + 1
+    For `once`, the whole Gram matrix is formed only if that is cheaper than forming the faces.
+    """
+
+    def __init__(self, problem: Problem, ledger: Ledger, once: bool = False) -> None:
+        self._ledger, self._once, self.footprint = ledger, once, problem.A.shape[1] ** 2 // 2 + 1
 
     def prices(self, problem: Problem, size: int) -> Prices:
         machine, count, squares = problem.backend.machine, problem.count, problem.A.is_common and not problem.is_gram
@@ -128,11 +132,9 @@ class DenseSystem:
         return Prices(setup if fits(problem.backend, 4 * size**2) else math.inf, factors, solve)
 
     def factorize(self, problem: Problem, free: Array, shift: Array | None) -> Solve:
-        backend, groups = (
-            problem.backend,
-            by_size(problem.backend, free, 0 if problem.A.is_common else Faces.depth(problem)),
-        )
-        if problem.A.is_common and not problem.is_gram:
+        backend, whole = problem.backend, problem.A.is_common and not self._once
+        groups = by_size(backend, free, 0 if whole else Faces.depth(problem))
+        if whole and not problem.is_gram:
             problem = problem.with_gram_matrix()
 
         def factorized(members: Array | slice) -> Solve:

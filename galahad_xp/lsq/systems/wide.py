@@ -43,7 +43,8 @@ class WideSystem:
 
         def solve(u: Array, v: Array | None) -> Array:
             r = A @ with_exact_sums(problem, weights * u, v, weights)
-            y = scale * inverse(scale * (r[None, :, :] if S.shape[0] == 1 else r.T[:, :, None]))
+            with self._ledger.timing("solve"):
+                y = scale * inverse(scale * (r[None, :, :] if S.shape[0] == 1 else r.T[:, :, None]))
             z = problem.region.reduce(u - A.back(y[0, :, :] if S.shape[0] == 1 else y[:, :, 0].T), weights)
             return with_exact_sums(problem, weights * z, v, weights)
 

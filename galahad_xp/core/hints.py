@@ -1,0 +1,49 @@
+"""What to tell a caller whose keyword is not ours."""
+
+import difflib
+from collections.abc import Iterable
+
+_SHARED = "callback control backend"
+_FIT = f"x_l x_u sigma w x_s L linear least_norm axis x0 {_SHARED}"
+ARGUMENTS = {
+    "BLLS": f"{_FIT} x_stat M",
+    "SLLSB": f"{_FIT} cohort total",
+    "SBLS": f"C D rhs {_SHARED}",
+    "WCP": f"c_l c_u x_l x_u g x0 axes {_SHARED}",
+}
+
+# The words of SciPy, scikit-learn and their kin. Of each list of ours, a package has at most one.
+_OURS = {
+    "bounds": ("x_l x_u",),
+    "lb lower lower_bound xl": ("x_l",),
+    "ub upper upper_bound xu": ("x_u",),
+    "positive nonneg nonnegative": ("x_l",),
+    "weights sample_weight": ("w",),
+    "alpha ridge l2 lam lambda_ damp reg": ("sigma",),
+    "l1": ("linear",),
+    "tol rtol atol gtol tolerance eps": ("stop_d", "stop_abs_d stop_rel_d", "stop_relative stop_absolute"),
+    "verbose disp verbosity": ("print_level",),
+    "maxiter max_iter max_iters iter_lim": ("maxit", "maxit_pcg"),
+    "groups labels": ("cohort",),
+    "A_eq b_eq": ("c_l c_u", "cohort total"),
+    "A_ub b_ub": ("c_u",),
+    "c cost": ("g", "linear"),
+}
+_MORE = {
+    ("A_eq", "WCP"): " An equality is a row of A whose two bounds are equal.",
+    ("A_eq", "BLLS"): " For sums that are fixed, use sllsb.solve.",
+    ("A_ub", "WCP"): " All the rows go into A.",
+}
+
+
+def unknown_keyword(name: str, package: str, options: Iterable[str]) -> str:
+    known = {*options, *ARGUMENTS.get(package, "").split()}
+    words = next((words for words in _OURS if name in words.split()), "")
+    ours = next((names.split() for names in _OURS.get(words, ()) if known.issuperset(names.split())), [])
+    if name in known:
+        return f"{name!r} is an argument of the call, and not an option"
+    if not words:  # a misspelling, unless nothing is close
+        spellings = {word.lower(): word for word in sorted(known)}
+        ours = [spellings[word] for word in difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.8)]
+    hint = f"; did you mean {' and '.join(map(repr, ours))}?" if ours else f" for {package}."
+    return f"unknown option {name!r}{hint}{_MORE.get((words.partition(' ')[0], package), '')}"
