@@ -45,7 +45,7 @@ def stack(A, b, **rest):
 
 
 def blls_relaxometry(seed):
-    """A spectrum of decay times for each voxel of an MRI scan."""
+    """Decay times in each voxel of an MRI scan."""
     rng, echoes, n, count = sized(seed, 48, 60, 5000)
     t = 0.008 * np.arange(1, echoes + 1)[:, None]
     pools = [(0.15, 0.012, 0.03), (0.8, 0.06, 0.1), (0.05, 1, 2)]
@@ -54,7 +54,7 @@ def blls_relaxometry(seed):
 
 
 def blls_fibres(seed):
-    """The directions of two crossing fibres in each voxel of a diffusion scan."""
+    """Crossing fibres in each voxel of a diffusion scan."""
     rng, o, n, count = sized(seed, 90, 300, 1000)
 
     def directions(size):
@@ -67,26 +67,26 @@ def blls_fibres(seed):
 
 
 def blls_dipy(seed):
-    """The same on measured voxels, as DIPY poses them. Each column of A has a twin."""
+    """Fibres in measured voxels, as DIPY poses them."""
     scan = np.load(DATA / "clients" / ("dipy_small_64D.npz" if seed % 2 else "dipy_small_101D.npz"))
     return _blls(scan["A"], scan["b"], 0, INF)
 
 
 def blls_signatures(seed):
-    """Counts of 96 kinds of mutation in each tumour, as a sum of known signatures."""
+    """Mutations in each tumour, as a sum of signatures."""
     rng, n, count = sized(seed, 70, 3000)
     A = rng.dirichlet(np.full(96, 0.3), n).T
     return _blls(A, rng.poisson(2000 * A @ few_of(rng, n, count, 5)).astype(float), 0, INF)
 
 
 def blls_library(seed):
-    """Pixels unmixed against a whole library of measured spectra."""
+    """Pixels unmixed against a library of measured minerals."""
     (rng, count), A = sized(seed, 300), minerals()
     return _blls(A, noisy(rng, A @ few_of(rng, A.shape[1], count, 4), 0.005), 0, INF)
 
 
 def blls_mel(seed):
-    """A power spectrum from its mel bands, for each frame of a sound."""
+    """A power spectrum from its mel bands, for each frame."""
     rng, o, n, count = sized(seed, 128, 1025, 100)
     f, edges = np.linspace(0, 11025, n), 700 * (np.geomspace(1, 1 + 11025 / 700, o + 2) - 1)[:, None]
     rising, falling = (f - edges[:-2]) / np.diff(edges, axis=0)[:-1], (edges[2:] - f) / np.diff(edges, axis=0)[1:]
@@ -95,6 +95,7 @@ def blls_mel(seed):
 
 
 def sllsb_library(seed):
+    """Pixels as shares of a library of measured minerals."""
     (rng, count), A = sized(seed, 300), minerals()
     X = few_of(rng, A.shape[1], count, 4)
     return _sllsb(A, noisy(rng, A @ (X / X.sum(axis=0)), 0.005))
@@ -108,7 +109,7 @@ def sllsb_archetypes(seed):
 
 
 def sllsb_codes(seed):
-    """Many points as mixtures of some tens of archetypes."""
+    """Many points as mixtures of archetypes."""
     rng, o, n, count = sized(seed, 100, 40, 5000)
     A = rng.random((o, n))
     return _sllsb(A, noisy(rng, A @ rng.dirichlet(np.full(n, 0.2), count).T, 0.05))
@@ -118,7 +119,7 @@ def sllsb_codes(seed):
 
 
 def blls_laplace(seed):
-    """A distribution of decay rates, as in light scattering and NMR."""
+    """A distribution of decay rates, as in NMR."""
     rng, o, n = sized(seed, 1000, 150)
     A, at = np.exp(-np.geomspace(1e-3, 10, o)[:, None] / np.geomspace(1e-3, 10, n)), np.linspace(0, 1, n)
     x = np.exp(-(((at - 0.33) / 0.04) ** 2)) + 0.5 * np.exp(-(((at - 0.66) / 0.06) ** 2))
@@ -126,7 +127,7 @@ def blls_laplace(seed):
 
 
 def blls_orbits(seed):
-    """A galaxy's profile as a sum of orbits, of which there are more than observations."""
+    """A galaxy's profile as a sum of orbits."""
     rng, o, n = sized(seed, 800, 2500)
     t = np.linspace(0, 1, o)[:, None]
     A = sum(rng.random(n) * np.exp(-(((t - rng.random(n)) / rng.uniform(0.005, 0.1, n)) ** 2)) for _ in range(3))
@@ -134,7 +135,7 @@ def blls_orbits(seed):
 
 
 def blls_actuators(seed):
-    """A deformable mirror: limits on both sides, and gains that span four decades."""
+    """The limited actuators of a deformable mirror."""
     rng, n = sized(seed, 400)
     modes = np.geomspace(1, 1e-4, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]
     return _blls(rng.standard_normal((2 * n, n)) @ modes, rng.standard_normal(2 * n), -1, 1)
@@ -151,6 +152,7 @@ def sllsb_density(seed):
 
 
 def blls_tomography(seed):
+    """An image from its projections."""
     rng, k, angles = sized(seed, 128, 60)
     (y, x), bins = np.mgrid[:k, :k].reshape(2, -1) - (k - 1) / 2, 3 * k // 2
 
@@ -164,7 +166,7 @@ def blls_tomography(seed):
 
 
 def blls_dose(seed):
-    """The intensities of the beamlets of seven beams, to dose a target and spare a hole in it."""
+    """The intensities of the beams in radiotherapy."""
     rng, o, width = sized(seed, 20_000, 150)
     voxels, beams = rng.uniform(-1, 1, (o, 2)), []
     for angle in np.arange(7) * 2 * np.pi / 7:
@@ -184,14 +186,14 @@ def blls_obstacle(seed):
 
 
 def blls_spikes(seed):
-    """Spikes from a calcium trace: a wide band."""
+    """Spikes from a calcium trace."""
     rng, n, length = sized(seed, 15_000, 120)
     A = sp.diags(0.95 ** np.arange(length), -np.arange(length), shape=(n, n), format="csr")
     return _blls(A, noisy(rng, A @ (rng.random(n) < 0.02), 0.2), 0, INF)
 
 
 def blls_traffic(seed):
-    """Flows on routes from counts on links: sparse, with ten times as many variables as rows."""
+    """Flows on routes from counts on links."""
     rng, o = sized(seed, 1000)
     A = abs(_scattered(rng, 10 * o, o, 12)).sign().T.tocsr()
     flows = rng.exponential(1, 10 * o) * (rng.random(10 * o) < 0.05)
@@ -199,7 +201,7 @@ def blls_traffic(seed):
 
 
 def blls_stars(seed):
-    """A field of stars behind a blur that is applied by FFT."""
+    """Stars behind a blur that is applied by FFT."""
     rng, k = sized(seed, 200)
     gain = np.exp(-80 * (scipy.fft.fftfreq(k)[:, None] ** 2 + scipy.fft.rfftfreq(k) ** 2))
 
@@ -211,7 +213,7 @@ def blls_stars(seed):
 
 
 def sllsb_routes(seed):
-    """How each demand splits over its five routes, from counts on links."""
+    """How each demand splits over five routes."""
     rng, o = sized(seed, 1000)
     demands = sp.diags(np.repeat(rng.exponential(1, 2 * o), 5))
     A = sp.csr_matrix(abs(_scattered(rng, 10 * o, o, 12)).sign().T @ demands)
@@ -223,6 +225,7 @@ def sllsb_routes(seed):
 
 
 def blls_stack(seed):
+    """Small fits, each with its own matrix."""
     rng, count, o, n = sized(seed, 5000, 40, 8)
     A = rng.random((count, o, n))
     b = np.einsum("son,ns->so", A, few_of(rng, n, count, 3))
@@ -230,6 +233,7 @@ def blls_stack(seed):
 
 
 def blls_in_turn(seed):
+    """Small fits, one call at a time."""
     rng, o, n = sized(seed, 200, 60)
     A = rng.random((200, o, n))
     b = np.einsum("son,ns->so", A, few_of(rng, n, 200, 10))
@@ -248,6 +252,7 @@ def sllsb_placebos(seed):
 
 
 def sllsb_in_turn(seed):
+    """Synthetic controls, one call at a time."""
     return _panels(*sized(seed, 200, 20, 38)) | dict(in_turn=True)
 
 
@@ -255,7 +260,7 @@ def sllsb_in_turn(seed):
 
 
 def blls_slip(seed):
-    """The slip on each patch of a fault, from the displacements of stations, with rows that smooth it."""
+    """The slip on a fault, smoothed."""
     rng, stations, k = sized(seed, 600, 30)
     patches, at = np.mgrid[:k, :k].reshape(2, -1).T / k, rng.uniform(-0.5, 1.5, (stations, 1, 2))
     offsets = at - patches
@@ -268,7 +273,7 @@ def blls_slip(seed):
 
 
 def blls_survey(seed):
-    """Corrections to the weights of a survey's respondents, within limits, to match the totals of a census."""
+    """Limited corrections to the weights of a survey."""
     rng, questions, n = sized(seed, 25, 20_000)
     answers = rng.integers(6, size=(questions, n)) + 6 * np.arange(questions)[:, None]
     A = sp.csr_matrix((np.ones(answers.size), (answers.ravel(), np.tile(np.arange(n), questions))))
@@ -276,20 +281,20 @@ def blls_survey(seed):
 
 
 def blls_thrusters(seed):
-    """The thrust of each propeller of a vessel, for many commands of force and torque."""
+    """The thrust of each propeller, for many commands."""
     rng, n, count = sized(seed, 14, 5000)
     return _blls(rng.standard_normal((6, n)), 4 * rng.standard_normal((6, count)), -1, 1, sigma=1e-3)
 
 
 def sllsb_ancestry(seed):
-    """Each person's shares of some related populations, from a long list of genotypes."""
+    """Each person's shares of related populations."""
     rng, o, n, count = sized(seed, 20_000, 25, 200)
     A = np.clip(noisy(rng, rng.uniform(0.1, 0.9, (o, 1)) + np.zeros(n), 0.05), 0.01, 0.99)
     return _sllsb(A, rng.binomial(2, A @ rng.dirichlet(np.full(n, 0.1), count).T) / 2)
 
 
 def sllsb_markov(seed):
-    """The transition matrix of a Markov chain, from the shares of its states before and after."""
+    """The transition matrix of a Markov chain."""
     rng, periods, states = sized(seed, 150, 50)
     before, P = rng.dirichlet(np.ones(states), periods), rng.dirichlet(np.full(states, 0.1), states)
     A = sp.kron(before, sp.eye(states), format="csr")

@@ -18,15 +18,31 @@ import time
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 import jobs
+import saddles
 import workloads
 from contestants import CONTESTANTS, Unsuited, cohort_matrix, saddle_matrix
 
-WORKLOADS, NEEDS_DATA = jobs.JOBS | workloads.WORKLOADS, jobs.NEEDS_DATA | workloads.NEEDS_DATA
+WORKLOADS = jobs.JOBS | saddles.JOBS | workloads.WORKLOADS
+NEEDS_DATA = jobs.NEEDS_DATA | saddles.NEEDS_DATA | workloads.NEEDS_DATA
+SOLVERS = ["blls", "sllsb", "sbls", "wcp"]
 TOLERANCE = 1e-6
 MEMORY_CAP = 10 * 2**30
-LIBRARIES = dict(ours="galahad_xp", galahad="galahad", piqp="piqp", clarabel="clarabel", spams="spams")
+LIBRARIES = dict(
+    ours="galahad_xp", galahad="galahad", piqp="piqp", clarabel="clarabel", spams="spams", pardiso="pypardiso"
+)
+PEERS = dict(
+    galahad="GALAHAD",
+    galahad_cg="GALAHAD",
+    piqp="PIQP",
+    clarabel="Clarabel",
+    spams="SPAMS",
+    pardiso="PARDISO",
+    lapack="LAPACK",
+    lbfgsb="L-BFGS-B",
+) | {name: f"`{name}`" for name in ("nnls", "lsq_linear", "splu")}
 # The fastest right peers, by the first prefix that matches; --all shows whether they still are.
 FASTEST = {
     **dict.fromkeys(
@@ -42,7 +58,10 @@ FASTEST = {
     "sllsb_dense": "piqp spams",
     "blls": "nnls",
     "sllsb": "piqp",
-    "sbls": "galahad",
+    **dict.fromkeys(["sbls_trajectory", "sbls_predictive", "sbls_loads"], "splu"),
+    "sbls_spline": "lapack",
+    **dict.fromkeys(["sbls_control2d", "sbls_barrier"], "galahad pardiso"),
+    "sbls": "pardiso",
     "wcp": "clarabel",
 }
 
@@ -172,20 +191,26 @@ def line_up(workload, everyone):
     return ["ours", *next(peers for prefix, peers in FASTEST.items() if workload.startswith(prefix)).split()]
 
 
-def chart(ratios, path):
-    import matplotlib.pyplot as plt
+def size(p):
+    A, b = p["A"], p.get("b", p.get("rhs", np.empty(0)))
+    count = len(A) if len(A.shape) == 3 else b.shape[1] if b.ndim > 1 else 0
+    kind = " sparse" if sp.issparse(A) else "" if isinstance(A, np.ndarray) else " operator"
+    return f"{A.shape[-2]:,} × {A.shape[-1]:,}{kind}" + (f", {count:,} times" if count else "")
 
-    figure, axis = plt.subplots(figsize=(7, 0.28 * len(ratios) + 1), layout="constrained")
-    bars = axis.barh(list(ratios)[::-1], np.array(list(ratios.values()))[::-1] - 1, left=1)
-    axis.bar_label(bars, [f"{ratio:.3g}" for ratio in list(ratios.values())[::-1]], padding=3)
-    axis.axvline(1, color="k", linewidth=0.8)
-    axis.set(
-        xscale="log",
-        xlim=(min(0.7, 0.7 * min(ratios.values())), 2 * max(ratios.values())),
-        xlabel="times as fast as the fastest peer",
-    )
-    axis.xaxis.set_major_formatter("{x:g}")
-    figure.savefig(path, dpi=100)
+
+def line(workload, seed, runs):
+    """The job in words, its size, our time, the fastest right peer's, their ratio, and the memory of both."""
+    name, peer = min(((name, run) for name, run in runs.items() if name != "ours"), key=lambda item: _rank(item[1]))
+    ours, ratio, build = runs["ours"], speed_up(runs), WORKLOADS[workload]
+    mine, theirs = (run.fault or f"{1e3 * run.seconds:,.{1 if run.seconds < 0.01 else 0}f}" for run in (ours, peer))
+    ratio = "" if np.isnan(ratio) else f"**{ratio:.2f}**" if ratio < 1 else f"{ratio:.1f}"
+    job = f"{build.__doc__.rstrip('.')}<br><small>`{workload}`, {size(build(seed))}</small>"
+    memory = f"{ours.megabytes / peer.megabytes:.1f}" if peer.megabytes else ""
+    return f"| {job} | {mine} | {PEERS[name]} | {theirs} | {ratio} | {memory} |"
+
+
+def _rank(run):
+    return bool(run.fault), run.seconds
 
 
 def main():
@@ -194,26 +219,19 @@ def main():
     parser.add_argument("--seeds", type=int, default=3, help="each line is the seed with the median ratio")
     parser.add_argument("--limit", type=float, default=60, help="seconds for one solver on one workload")
     parser.add_argument("--all", action="store_true", help="every peer, not just the fastest")
-    parser.add_argument("--chart", help="a picture file to write")
     args = parser.parse_intermixed_args()
-    print("| Workload | Ours, s | MB | Peer | s | MB | Ratio | Over the seeds |\n|---|--:|--:|---|--:|--:|--:|---|")
-    ratios = {}
-    for workload in WORKLOADS:
+    print("| Job | Ours, ms | Peer | ms | Speed | Memory |\n|---|--:|---|--:|--:|--:|")
+    ratios = []
+    for workload in sorted(WORKLOADS, key=lambda name: SOLVERS.index(name.split("_")[0])):
         if not workload.startswith(tuple(args.prefixes)) or (workload in NEEDS_DATA and not workloads.DATA.is_dir()):
             continue
-        races = [race(workload, line_up(workload, args.all), seed, args.limit) for seed in range(args.seeds)]
-        races.sort(key=speed_up)
-        runs = dict(races[len(races) // 2])
-        ratios[workload], ours = speed_up(runs), runs.pop("ours")
-        name, peer = min(runs.items(), key=lambda item: (bool(item[1].fault), item[1].seconds))
-        cells = [f"{run.fault or f'{run.seconds:.3g}'} | {run.megabytes:.0f}" for run in (ours, peer)]
-        spread = f"{speed_up(races[0]):.3g} to {speed_up(races[-1]):.3g}"
-        print(f"| `{workload}` | {cells[0]} | {name} | {cells[1]} | {ratios[workload]:.3g} | {spread} |", flush=True)
-    ratios = {workload: ratio for workload, ratio in ratios.items() if not np.isnan(ratio)}  # no peer was right
-    mean = np.prod(np.minimum(list(ratios.values()), 10)) ** (1 / len(ratios))
-    print(f"\nmean {mean:.3g}, lowest {min(ratios.values()):.3g}")
-    if args.chart:
-        chart(ratios, args.chart)
+        races = {seed: race(workload, line_up(workload, args.all), seed, args.limit) for seed in range(args.seeds)}
+        seed = sorted(races, key=lambda seed: np.nan_to_num(speed_up(races[seed]), nan=np.inf))[args.seeds // 2]
+        ratios.append(speed_up(races[seed]))
+        print(line(workload, seed, races[seed]), flush=True)
+    ratios = np.array(ratios)[~np.isnan(ratios)]  # on the others, no peer was right
+    mean = np.prod(np.minimum(ratios, 10)) ** (1 / len(ratios))
+    print(f"\nfaster on {np.sum(ratios > 1)} of {len(ratios)}, mean {mean:.3g}, lowest {ratios.min():.3g}")
 
 
 if __name__ == "__main__":

@@ -46,13 +46,14 @@ def _laplacian(k, dimensions):
 
 
 def blls_dense(seed):
+    """A random matrix."""
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((4000, 1500))
     return _blls(A, A @ rng.standard_normal(1500) + rng.standard_normal(4000), 0, np.inf)
 
 
 def blls_spectrum(seed):
-    """Overlapping peaks: neighbouring columns are nearly parallel."""
+    """A spectrum of overlapping peaks."""
     rng = np.random.default_rng(seed)
     t, centres = np.linspace(0, 1, 2000), np.linspace(0, 1, 600)
     A = np.exp(-(((t[:, None] - centres) / 0.01) ** 2))
@@ -61,13 +62,14 @@ def blls_spectrum(seed):
 
 
 def blls_sparse(seed, n=50_000):
-    """No structure, so any factorization fills in."""
+    """A random matrix whose factors fill in."""
     rng = np.random.default_rng(seed)
     A = _scattered(rng, 4 * n, n, 5)
     return _blls(A, A @ rng.standard_normal(n) + rng.standard_normal(4 * n), -0.5, 1.0)
 
 
 def blls_deblur(seed, k=256):
+    """A blurred picture, within black and white."""
     rng = np.random.default_rng(seed)
     taps = np.exp(-0.5 * (np.arange(-3, 4) / 1.2) ** 2)
     line = sp.diags(taps / taps.sum(), range(-3, 4), shape=(k, k))
@@ -76,7 +78,7 @@ def blls_deblur(seed, k=256):
 
 
 def blls_smooth(seed, n=100_000):
-    """Smoothing a long signal inside a band: ill-conditioned, but cheap to factorize."""
+    """A long signal smoothed inside a band."""
     rng = np.random.default_rng(seed)
     curvature = sp.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(n - 2, n))
     A = sp.vstack([sp.eye(n), 100 * curvature], format="csr")
@@ -85,19 +87,21 @@ def blls_smooth(seed, n=100_000):
 
 
 def blls_full_row(seed, n=100_000):
-    """The identity above a row of ones: sparse, though its normal matrix is full."""
+    """The identity above a row of ones."""
     rng = np.random.default_rng(seed)
     A = sp.vstack([sp.eye(n), np.ones((1, n))], format="csr")
     return _blls(A, np.r_[rng.standard_normal(n), n / 4], 0, 2)
 
 
 def blls_illc1850(seed):
+    """The surveying problem ILLC1850."""
     A = sp.csr_matrix(scipy.io.mmread(DATA / "lsq/illc1850.mtx.gz"))
     b = np.asarray(scipy.io.mmread(DATA / "lsq/illc1850_b.mtx.gz")).ravel()
     return _blls(A, b, 0, np.inf)
 
 
 def blls_many(seed):
+    """Many fits on a few columns."""
     rng = np.random.default_rng(seed)
     A = rng.random((200, 12))
     X = rng.random((12, 20_000)) * (rng.random((12, 20_000)) < 0.4)
@@ -105,7 +109,7 @@ def blls_many(seed):
 
 
 def sllsb_dense(seed):
-    """Index tracking: 800 assets driven by 10 common factors."""
+    """A portfolio that tracks an index."""
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((2500, 10)) @ rng.standard_normal((10, 800))
     A += rng.standard_normal(A.shape)
@@ -120,7 +124,7 @@ def sllsb_wide(seed):
 
 
 def sllsb_labels(seed, k=100, labels=4):
-    """Soft segmentation: a simplex for each pixel, neighbours pulled together."""
+    """Soft segmentation, with a simplex for each pixel."""
     rng = np.random.default_rng(seed)
     step = sp.diags([-1.0, 1.0], [0, 1], shape=(k - 1, k))
     edges = sp.vstack([sp.kron(step, sp.eye(k)), sp.kron(sp.eye(k), step)])
@@ -131,12 +135,14 @@ def sllsb_labels(seed, k=100, labels=4):
 
 
 def sllsb_chain(seed, n=100_000):
+    """A chain of a hundred simplices."""
     rng = np.random.default_rng(seed)
     A = sp.diags([1.0, -1.0], [0, -1], shape=(n + 1, n), format="csr")
     return _sllsb(A, 0.01 * rng.standard_normal(n + 1), cohort=np.arange(n) // 1000, sigma=1e-2)
 
 
 def sllsb_unmix(seed):
+    """Unmixing the Jasper Ridge scene."""
     scene = np.load(DATA / "simplex/jasper_ridge.npz")
     pixels = scene["pixels"].astype(float)
     endmembers = scene["endmembers"].astype(float)
@@ -156,29 +162,31 @@ def _control(k, dimensions, seed):
 
 
 def sbls_control2d(seed):
+    """Control of Poisson's equation in 2-D."""
     return _control(250, 2, seed)
 
 
 def sbls_control3d(seed):
+    """Control of Poisson's equation in 3-D."""
     return _control(25, 3, seed)
 
 
 def sbls_stokes(seed, k=150):
-    """Stabilised Stokes flow: H is not diagonal and C is not zero."""
+    """Stabilised Stokes flow, where C is not zero."""
     L, d = _laplacian(k, 2), sp.diags([-0.5, 0.5], [-1, 1], shape=(k, k))
     A = sp.hstack([sp.kron(d, sp.eye(k)), sp.kron(sp.eye(k), d)])
     return _sbls(sp.block_diag([L, L]), A, 0.1 * L, seed)
 
 
 def sbls_barrier(seed, n=20_000):
-    """A late interior-point system: a diagonal H that spans eight decades."""
+    """A late step of an interior-point method."""
     rng = np.random.default_rng(seed)
     A = _scattered(rng, n // 4, n, 4) + sp.eye(n // 4, n)
     return _sbls(sp.diags(10 ** rng.uniform(-4, 4, n)), A, None, seed)
 
 
 def wcp_flow(seed, k=150):
-    """Flows on a grid with arc capacities; one of the balance rows is redundant."""
+    """Flows on a grid with capacities."""
     rng = np.random.default_rng(seed)
     step = sp.diags([-1.0, 1.0], [0, 1], shape=(k - 1, k))
     A = sp.vstack([sp.kron(step, sp.eye(k)), sp.kron(sp.eye(k), step)]).T.tocsr()
@@ -188,7 +196,7 @@ def wcp_flow(seed, k=150):
 
 
 def wcp_cuts(seed):
-    """A box cut by many dense half-spaces."""
+    """A box cut by many half-spaces."""
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((3000, 200))
     c_u = A @ rng.uniform(1, 3, 200) + rng.uniform(0.1, 2, 3000)
