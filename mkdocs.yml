@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [extra.css]
 hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
@@ -13,6 +14,8 @@ validation:
   omitted_files: warn
 markdown_extensions:
   - tables
+  - def_list
+  - md_in_html
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
   - toc: {permalink: true, toc_depth: 3}
@@ -34,8 +37,15 @@ plugins:
             show_labels: false
             filters: ["!^_"]
 nav:
-  - Which solver: index.md
+  - Start here: index.md
+  - Tutorials:
+      - tutorials/spectrum.md
+      - tutorials/unmixing.md
+      - tutorials/synthetic_control.md
+      - tutorials/stokes.md
+      - tutorials/metabolism.md
+      - recipes.md
   - Solvers: [blls.md, sllsb.md, fits.md, sbls.md, wcp.md]
-  - Using them: [calling.md, integrations.md, gpu.md, performance.md]
+  - Using them: [calling.md, integrations.md, gpu.md, performance.md, reference.md]
   - Switching: [scipy.md, galahad.md]
-  - Inside: [reference.md, architecture.md]
+  - Contributing: [architecture.md]

@@ -1,4 +1,4 @@
-"""MkDocs hooks: tables of options from the controls themselves, and mathematics as MathML, which needs no script."""
+"""MkDocs hooks: lists of options from the controls themselves, and mathematics as MathML, which needs no script."""
 
 import ast
 import html
@@ -22,18 +22,25 @@ def descriptions(control):
     return found
 
 
-def table(match):
-    control = getattr(gx, match[1]).Control
-    texts, rows = descriptions(control), ["| Option and specfile keyword | Default | Meaning |", "|---|---|---|"]
-    for name, spec in declared(control).items():
-        if not spec.rule.inert:
-            keyword = "".join(f"<br><small>{keyword}</small>" for keyword in spec.rule.keywords[:1])
-            rows.append(f"| `{name}`{keyword} | `{spec.default!r}` | {texts[name]} |")
-    return "\n".join(rows)
+def options(match):
+    """The options that the page names come first, and the others are folded away."""
+    package, *usual = match[1].split()
+    control = getattr(gx, package).Control
+    texts, specs = descriptions(control), declared(control)
+
+    def entry(name):
+        keyword = "".join(f" <small>(in a specfile: {keyword})</small>" for keyword in specs[name].rule.keywords[:1])
+        return f"`{name}={specs[name].default!r}`{'' if name in usual else keyword}\n:   {texts[name]}\n\n"
+
+    others = [name for name, spec in specs.items() if not spec.rule.inert and name not in usual]
+    keywords = ", ".join(f"`{keyword}`" for name in usual for keyword in specs[name].rule.keywords[:1])
+    rest = f"{''.join(map(entry, others))}In a specfile, the first options are {keywords}.\n"
+    summary = f"<summary>The other {len(others)} options</summary>"
+    return f"{''.join(map(entry, usual))}<details markdown>{summary}\n\n{rest}\n</details>"
 
 
 def on_page_markdown(markdown, **_):
-    return re.sub(r"<!-- options: (\w+) -->", table, markdown)
+    return re.sub(r"<!-- options: ([\w ]+) -->", options, markdown)
 
 
 def on_page_content(content, **_):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import galahad_xp as gx
 
-k, beta = 40, 1e-2
+k, beta = 20, 1e-2
 h = 1 / (k + 1)
 stiffness = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(k, k)) / h
 mass = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(k, k)) * h / 6

@@ -1,4 +1,4 @@
-"""The centre of a polygon, and the blocked reactions of a small flux network."""
+"""The centre of a polygon."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,24 +16,6 @@ figure, axis = plt.subplots(figsize=(5, 4.6), layout="constrained")
 axis.contour(x, y, slacks.min(axis=0), [0], colors="k")
 axis.contour(x, y, np.maximum(slacks, 0).prod(axis=0) ** (1 / 6), 8, linewidths=0.8)
 axis.plot(*centre.x, "C3o")
-axis.set(title="The analytic centre, and the barrier's contours", aspect="equal")
+axis.set(title="The centre, and contours of the slacks' product", aspect="equal")
 figure.savefig("polytope.png", dpi=90)
 print("saved polytope.png")
-
-# At a steady state each metabolite is made as fast as it is used. Nothing uses E, and nothing makes F.
-reactions = {
-    "uptake": {"A": 1},
-    "A to B": {"A": -1, "B": 1},
-    "A to C": {"A": -1, "C": 1},
-    "C to B": {"C": -1, "B": 1},
-    "C to D": {"C": -1, "D": 1},
-    "D to E": {"D": -1, "E": 1},
-    "B and F to C": {"B": -1, "F": -1, "C": 2},
-    "growth": {"B": -2},
-}
-S = np.array([[reaction.get(metabolite, 0) for reaction in reactions.values()] for metabolite in "ABCDEF"])
-flux = gx.wcp.solve(S, c_l=0, c_u=0, x_l=0, x_u=[10, *[1000] * 7])
-print(f"\n{flux.message}")
-blocked = flux.x_constant & (abs(flux.x) < 1e-9)
-for name, rate, is_blocked in zip(reactions, flux.x, blocked, strict=True):
-    print(f"  {name:14}{rate:8.3f}  {'blocked' if is_blocked else ''}")

@@ -1,8 +1,4 @@
-"""Estimate the effect of a policy on one region from a weighted mean of the others.
-
-The panel is generated here: 40 regions follow three common factors, and from year 30 on a policy lowers
-the outcome of one of them by 0.4 a year.
-"""
+"""A synthetic control and its placebos. docs/tutorials/synthetic_control.md explains each step."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,25 +7,33 @@ import galahad_xp as gx
 
 rng = np.random.default_rng(3)
 years, start = np.arange(45), 30
-factors = np.cumsum(rng.normal(0.2, 1, (45, 3)), axis=0)
-panel = 50 + factors @ rng.uniform(0, 2, (3, 40)) + rng.normal(0, 2, 40) + rng.normal(0, 0.3, (45, 40))
+trends = np.cumsum(rng.normal(0.2, 1, (45, 3)), axis=0)
+panel = 50 + trends @ rng.uniform(0, 2, (3, 40)) + rng.normal(0, 2, 40) + rng.normal(0, 0.3, (45, 40))
 effect = -0.4 * np.maximum(years - start + 1, 0)
 treated, donors = panel[:, 0] + effect, panel[:, 1:]
 
-result = gx.sllsb.solve(donors[:start], treated[:start])
-synthetic, chosen = donors @ result.x, np.flatnonzero(result.x)
-print(result)
-print(f"{len(chosen)} of 39 donors have weight; the others have exactly none")
-print(f"effect in the last year: {treated[-1] - synthetic[-1]:.1f} estimated, {effect[-1]:.1f} true")
+w = np.linspace(0.5, 1.5, start)
+fit = gx.sllsb.solve(donors[:start], treated[:start], w=w)
+gap = treated - donors @ fit.x
+print(fit.success, f"{np.count_nonzero(fit.x)} of 39 donors have weight")
+print(f"effect in the last year: {gap[-1]:.1f} estimated, {effect[-1]:.1f} true")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), width_ratios=(2, 1), layout="constrained")
-left.plot(years, donors, color="0.85", linewidth=0.7)
+even = gx.sllsb.solve(donors[:start], treated[:start], x0=fit.x)
+print(f"with even weights: {treated[-1] - donors[-1] @ even.x:.1f}")
+
+placebos = gx.sllsb.solve(donors[:start], donors[:start], w=w, x_u=1 - np.eye(39))
+gaps = np.column_stack([gap, donors - donors @ placebos.x])
+ratios = np.sqrt(np.mean(gaps[start:] ** 2, axis=0) / np.mean(gaps[:start] ** 2, axis=0))
+print(placebos.success, f"p = {np.mean(ratios >= ratios[0]):.3f}")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 left.plot(years, treated, "k", label="treated")
-left.plot(years, synthetic, "C0--", label="synthetic control")
-left.axvline(start - 0.5, color="0.4", linestyle=":")
+left.plot(years, donors @ fit.x, "C0--", label="synthetic control")
 left.set(xlabel="year", ylabel="outcome")
 left.legend()
-right.barh([f"region {j + 1}" for j in chosen], result.x[chosen])
-right.set(xlabel="weight")
-figure.savefig("synthetic_control.png", dpi=90)
-print("saved synthetic_control.png")
+right.plot(years, gaps[:, 1:], color="0.75", linewidth=0.7)
+right.plot(years, gap, "k")
+right.set(xlabel="year", ylabel="gap, with the placebos in grey")
+for axis in left, right:
+    axis.axvline(start - 0.5, color="0.4", linestyle=":")
+figure.savefig("synthetic_control.png", dpi=85)

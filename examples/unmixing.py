@@ -1,7 +1,4 @@
-"""Find the share of four materials in every pixel of a hyperspectral image, as one batch.
-
-The scene and the spectra are generated here.
-"""
+"""Unmixing an image cube. docs/tutorials/unmixing.md explains each step."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,21 +7,28 @@ from scipy.ndimage import gaussian_filter
 import galahad_xp as gx
 
 rng = np.random.default_rng(1)
-k, bands, materials = 150, 120, 4
-spectra = 0.5 + gaussian_filter(rng.standard_normal((bands, materials)), (8, 0))
-fields = np.maximum(gaussian_filter(rng.standard_normal((materials, k, k)), (0, 9, 9)) + 0.01, 1e-6) ** 2
-truth = (fields / fields.sum(axis=0)).reshape(materials, -1)
-pixels = spectra @ truth + 0.02 * rng.standard_normal((bands, k * k))
+spectra = 0.5 + gaussian_filter(rng.standard_normal((60, 3)), (4, 0))
+fields = np.exp(80 * gaussian_filter(rng.standard_normal((120, 160, 3)), (9, 9, 0)))
+truth = fields / fields.sum(axis=-1, keepdims=True)
+cube = truth @ spectra.T + 0.02 * rng.standard_normal((120, 160, 60))
 
-result = gx.sllsb.solve(spectra, pixels)
-print(result)
-print(f"mean error of a share: {np.abs(result.x - truth).mean():.3f}")
+cube[rng.random(cube.shape) < 0.1] = np.nan
+cube[70:80, :, 30:] = np.nan
+cube[20:35, 100:130] = np.nan
 
-figure, axes = plt.subplots(2, materials, figsize=(10, 5), layout="constrained")
-for row, title, shares in zip(axes, ("true", "found"), (truth, result.x), strict=True):
-    for material, axis in enumerate(row):
-        image = axis.imshow(shares[material].reshape(k, k), vmin=0, vmax=1)
-        axis.set(title=f"material {material + 1}, {title}", xticks=[], yticks=[])
-figure.colorbar(image, ax=axes, label="share")
-figure.savefig("unmixing.png", dpi=70)
-print("saved unmixing.png")
+fit = gx.sllsb.solve(spectra, np.ma.masked_invalid(cube), axis=-1)
+print(fit.success, fit.x.shape, fit.status.shape)
+print(fit.x[0, 0].round(2), truth[0, 0].round(2))
+
+hidden = np.isnan(cube).all(axis=-1)
+shares = np.where(hidden[..., None], np.nan, fit.x)
+errors = abs(shares - truth).mean(axis=-1)
+print(f"{hidden.sum()} pixels are hidden")
+print(f"mean error of a share: {np.nanmean(errors):.3f}, and {errors[70:80].mean():.3f} in the stripe")
+
+figure, axes = plt.subplots(1, 3, figsize=(10, 2.9), layout="constrained")
+pictures = {"band 40": cube[..., 40], "shares found, as red, green and blue": np.nan_to_num(shares), "truth": truth}
+for axis, (title, picture) in zip(axes, pictures.items(), strict=True):
+    axis.imshow(picture.clip(0, 1), cmap="gray")
+    axis.set(title=title, xticks=[], yticks=[])
+figure.savefig("unmixing.png", dpi=80)

@@ -1,6 +1,7 @@
 """The snippets and the examples run, and the docs list what the code has."""
 
 import contextlib
+import importlib.util
 import re
 import runpy
 from pathlib import Path
@@ -14,9 +15,10 @@ from galahad_xp.core.options import declared
 from support.backends import CupyDouble, has_gpu
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
-]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [page for page in PAGES if "```python" in page.read_text("utf-8")]
+TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
+SNIPPET = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 
 
 @pytest.fixture(autouse=True)
@@ -27,21 +29,41 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def without_times(text):
-    return re.sub(r"  time .*", "", text)
+def steady(text):
+    """Without what differs between machines: times, and which of many equal rows is named."""
+    return re.sub(r"  time .*|row \d+", "", text)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_snippets_of_a_page_run_and_print_what_it_shows(page, capsys):
     text, names = page.read_text("utf-8"), {}
     with CupyDouble() if "import cupy" in text and not has_gpu() else contextlib.nullcontext():
-        for code, shown in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.DOTALL):
+        for code, shown in SNIPPET.findall(text):
+            if "import torch" in code and not importlib.util.find_spec("torch"):
+                continue
             exec(compile(code, page, "exec"), names)
-            printed = capsys.readouterr().out
-            assert not shown or without_times(printed) == without_times(shown)
+            assert steady(capsys.readouterr().out) == steady(shown)
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+def test_a_tutorial_is_its_example(page):
+    shown = "".join(code for code, _ in SNIPPET.findall(page.read_text("utf-8")))
+    script = (ROOT / "examples" / f"{page.stem}.py").read_text("utf-8").split('"""', 2)[2]
+    assert script.split() == shown.split()
+
+
+@pytest.mark.parametrize("page", ["blls", "sbls", "wcp"])
+def test_the_tables_of_statuses_have_their_names(page):
+    rows = re.findall(r"^\| ([-\d, ]+) \| (`[A-Z_`, ]+) \|", (ROOT / "docs" / f"{page}.md").read_text("utf-8"), re.M)
+    assert len(rows) > 5
+    for numbers, names in rows:
+        assert [f"`{gx.Status(int(number)).name}`" for number in numbers.split(",")] == names.split(", ")
+
+
+OTHER_EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - {ROOT / "examples" / f"{page.stem}.py" for page in TUTORIALS})
+
+
+@pytest.mark.parametrize("script", OTHER_EXAMPLES, ids=lambda script: script.name)
 def test_an_example_runs_and_succeeds(script, capsys):
     results = [value for value in runpy.run_path(str(script)).values() if hasattr(value, "success")]
     assert results and all(result.success for result in results)
