@@ -14,7 +14,7 @@ from galahad_xp.wcp.tightening import Tightening
 from galahad_xp.wcp.tolerances import CENTRED, DUAL, TRACE, TREND
 from galahad_xp.wcp.walk import Walk, in_multiples
 
-_RAISES = 4  # of an automatic target
+_APPROACHES = 4  # a ray, or an automatic target that proves too small, starts another
 _STAGE = 10  # the most that the products are asked to fall in one step
 _FADE = 0.9  # the share of an open side's weight that a step removes
 _WEAK_FORCE = 1e-2  # a dual equation's terms count for at least this share of the force that its variable's width gives
@@ -32,20 +32,24 @@ class Centre(NamedTuple):
 
 def centre(walk: Walk, inner: Iterate) -> Centre:
     """Approach the centre from a point inside. If slacks run away along a ray, start again without their weight."""
-    P, task, xp = walk.P, walk.task._replace(phase="centring"), walk.P.backend.xp
+    P, xp = walk.P, walk.P.backend.xp
+    task = walk.task._replace(phase="centring")
     inner = inner._replace(s=xp.where(P.slacks(inner.v) > 0, P.slacks(inner.v), inner.s), y=0 * inner.y)
     line, along = rays.line(P, task.g, task.monitor.ledger)
-    found, pull = [line] if line else [], _pull(walk, inner.s, TREND)
+    found = [line] if line else []
+    pull = _pull(walk, inner.s, TREND)
     automatic = pull > 0 and task.control.mu_target <= 0
-    mu, is_open = pull if automatic else path.first_target(task.control), inner.s < 0
+    mu = pull if automatic else path.first_target(task.control)
+    is_open = inner.s < 0  # none so far
     if line and line.falls:
         return Centre(Status.UNBOUNDED, inner, mu, found)
     walk = walk.going_on(task, still=along)  # no slack tells where to be along a line
     look = cache(lambda: rays.widest_ray(task, P, inner.v[: P.n, :]))
-    for _ in range(_RAISES):
+    for _ in range(_APPROACHES):
         it, outcome = _Approach(walk, inner, mu, max(mu, pull), is_open, automatic).run(look)
         if isinstance(outcome, Ray):
-            is_open, found = outcome.opens, [*found, outcome]
+            is_open = outcome.opens
+            found.append(outcome)
             if outcome.falls:
                 return Centre(Status.UNBOUNDED, inner, mu, found)
         elif outcome is Status.STEP_TOO_SMALL and automatic and (heavier := _pull(walk, it.s, math.inf)) > _STAGE * mu:
@@ -53,7 +57,8 @@ def centre(walk: Walk, inner: Iterate) -> Centre:
         else:
             break
     status = outcome if isinstance(outcome, Status) else Status.STEP_TOO_SMALL
-    return Centre(status, inner if status and walk.primal_error(it) > 1 else it, mu, found)
+    strayed = status is not Status.SUCCESS and walk.primal_error(it) > 1
+    return Centre(status, inner if strayed else it, mu, found)
 
 
 def _pull(walk: Walk, slacks: Array, most: float) -> float:
@@ -64,7 +69,7 @@ def _pull(walk: Walk, slacks: Array, most: float) -> float:
 
 
 class _Approach:
-    """Removes the dual perturbations too, but for the open sides, and meets the targets."""
+    """Removes the dual perturbations too, but for the open sides, and brings the products from `first` to `mu`."""
 
     def __init__(self, walk: Walk, inner: Iterate, mu: float, first: float, is_open: Array, may_raise: bool) -> None:
         P, xp = walk.P, walk.P.backend.xp
@@ -72,8 +77,7 @@ class _Approach:
         self._has_open, self._may_raise = bool(xp.any(is_open)), may_raise
         self._one_sided = P.sides.pick(P.upper, -P.lower) == math.inf
         self._targets = xp.where(is_open, TRACE * mu, xp.full_like(inner.s, mu))
-        size = P.unit + P.sizes(inner.v[: P.n, :])
-        self._runaway = _RUNAWAY * (inner.s + P.sides.pick(size, size))
+        self._runaway = _RUNAWAY * (inner.s + P.side_sizes(inner.v))
         z = first / inner.s
         theta = xp.where(is_open, z, 0.0) if walk.task.strategy == 0 else z
         self._first = inner._replace(z=z, theta_d=theta, mu=self._targets)
@@ -85,13 +89,15 @@ class _Approach:
         while not (status := task.monitor.reason_to_stop()):
             it, aim = self._aimed(it, by_steps=not tightening)
             it, move = walk.step(it, aim)
-            relaxed, error = self._relaxation(it, aim), self._error(it, watch.idle)
+            relaxed = self._relaxation(it, aim)
+            error = self._error(it, stalled=watch.idle)
             if not relaxed and error <= 1:
                 return it, Status.SUCCESS
             if tightening and move.dual == 1 and tightening.is_due(it):
                 it = self._tightened(tightening, it)
 
-            stalled = watch.stalled(relaxed or error, min(move.primal, move.dual) == 1 and not tightening)
+            full = min(move.primal, move.dual) == 1
+            stalled = watch.stalled(relaxed or error, full_step=full and not tightening)
             if not self._has_open and (stalled or self._runs_away(it)) and (ray := look()):
                 return it, ray
             if watch.gives_up():
@@ -99,15 +105,16 @@ class _Approach:
         return it, status
 
     def _aimed(self, it: Iterate, by_steps: bool) -> tuple[Iterate, Aim]:
-        """The targets for the next step, and what it should remove."""
-        xp, first, mu, none = self._P.backend.xp, self._first, it.mu, self._P.backend.xp.zeros_like(it.s)
+        """The targets for the next step, and what it should remove. With `by_steps`, the perturbations too."""
+        xp, first, mu = self._P.backend.xp, self._first, it.mu
+        zero = xp.zeros_like(it.s)
         if by_steps and self._P.sides.size:  # a far target is approached by stages
             mu = self._targets * max(1.0, float(xp.mean(it.s * it.z)) / (_STAGE * self._mu))
         # An open side's target fades with its perturbation, which keeps its slack near where it began.
         fading = xp.where(it.theta_d * first.s > TRACE * self._mu, _FADE * it.theta_d, 0.0)
         it = it._replace(mu=xp.where(self._open, (it.theta_d - fading) * first.s, mu))
-        theta = xp.where(self._open, fading, it.theta_d if by_steps else none)
-        return it, Aim(none, theta, self._walk.dual_residual(it), 0 * it.v)
+        theta = xp.where(self._open, fading, it.theta_d if by_steps else zero)
+        return it, Aim(theta_p=zero, theta_d=theta, dual=self._walk.dual_residual(it), stiffness=0 * it.v)
 
     def _relaxation(self, it: Iterate, aim: Aim) -> float:
         """What is left of the dual perturbations. It is a sum, so that progress on any side counts."""

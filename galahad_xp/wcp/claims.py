@@ -15,8 +15,19 @@ from galahad_xp.wcp.walk import Task
 def without_search(problem: Problem, x: Array, status: Status) -> Claim:
     """A claim with no evidence, for a status that needs none."""
     zeros, x = problem.backend.xp.zeros_like(problem.lower), problem.clipped(x)
-    none, accuracy = Marks(zeros > 0, zeros > 0), Accuracy.sharp(problem.precision)
-    return Claim(status, accuracy, x, x, (zeros, zeros), 1.0, none, (), none, (), zeros > 0, zeros > 0, None)
+    none = zeros > 0
+    return Claim(
+        status=status,
+        accuracy=Accuracy.sharp(problem.precision),
+        x=x,
+        witness=x,
+        duals=(zeros, zeros),
+        mu=1.0,
+        flat=Marks(none, none),
+        open=Marks(none, none),
+        dependent=none,
+        binding=none,
+    )
 
 
 def after_entering(problem: Problem, frame: Frame, task: Task, entry: Entry) -> Claim:
@@ -26,6 +37,7 @@ def after_entering(problem: Problem, frame: Frame, task: Task, entry: Entry) -> 
 
 
 def after_centring(problem: Problem, frame: Frame, task: Task, entry: Entry, found: Centre) -> Claim:
+    """What the phases found, brought back from the frame to the caller's coordinates."""
     xp, n, face = problem.backend.xp, problem.n, entry.walk.P
     stretch = xp.concat([xp.ones_like(frame.origin), frame.stretch])
     pins = tuple(
@@ -74,8 +86,10 @@ def _with_right_signs(entry: Entry, y: Array, g: Array | float) -> Array:
     """
     for P, proof in reversed(entry.pins):
         xp = P.backend.xp
-        z, help_ = P.sides.gather(g - P.forces(y)), -P.sides.gather(P.forces(proof.vector))
-        y = y + 2 * largest(P.backend, xp.where(proof.sides & (z < 0) & (help_ > 0), -z / help_, 0.0)) * proof.vector
+        z = P.sides.gather(g - P.forces(y))
+        rise = -P.sides.gather(P.forces(proof.vector))  # of z, for each multiple of the proof
+        needed = largest(P.backend, xp.where(proof.sides & (z < 0) & (rise > 0), -z / rise, 0.0))
+        y = y + 2 * needed * proof.vector
     return y
 
 

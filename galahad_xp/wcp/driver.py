@@ -43,7 +43,7 @@ def search(
     problem: Problem, x0: Array, control: Control, strategy: int | None, monitor: Monitor, give: Map
 ) -> tuple[Claim, str]:
     """The first claim that stands. Failing that, one with a point inside if possible, and what it failed to show."""
-    fallen: list[tuple[Claim, str]] = []
+    fallen: list[tuple[Claim, str]] = []  # each claim that did not stand, with the judge's objection
     for view in _VIEWS:
         accuracy = (Accuracy.coarse if view.coarse else Accuracy.sharp)(problem.precision)
         origin = fallen[-1][0].witness if view.from_last_point and fallen else problem.nearest
@@ -63,6 +63,13 @@ def search(
             fallen.append((replace(claim, status=Status.ILL_CONDITIONED) if doubt else claim, doubt))
         if monitor.reason_to_stop():
             break
+    return _without_verdict(problem, fallen, control, monitor)
+
+
+def _without_verdict(
+    problem: Problem, fallen: list[tuple[Claim, str]], control: Control, monitor: Monitor
+) -> tuple[Claim, str]:
+    """The first claim whose point is inside, or else whose witness is, or else the very first."""
     retreats = [(replace(claim, x=claim.witness), doubt) for claim, doubt in fallen]
     claim, doubt = next((pair for pair in fallen + retreats if judge.is_inside(problem, pair[0], control)), fallen[0])
     limit = monitor.reason_to_stop()
@@ -71,14 +78,15 @@ def search(
 
 def _task(problem: Problem, frame: Frame, control: Control, strategy: int | None, monitor: Monitor, give: Map) -> Task:
     xp = problem.backend.xp
-    g, obj = xp.concat([problem.g, xp.zeros_like(frame.stretch)]), float(xp.sum(problem.g * frame.origin))
+    g = xp.concat([problem.g, xp.zeros_like(frame.stretch)])
+    obj = float(xp.sum(problem.g * frame.origin))
     return Task(g, control, strategy, monitor, lambda x: give((frame.origin + x)[:, 0]), obj)
 
 
 def _attempt(problem: Problem, frame: Frame, task: Task, x0: Array) -> Iterator[Claim]:
     """The claims that the two phases lead to, the strongest first."""
     entry = enter(task, frame.P, x0 - frame.origin)
-    if entry.status:
+    if entry.status is not Status.SUCCESS:
         yield claims.after_entering(problem, frame, task, entry)
         return
     found = centre(entry.walk, entry.it)

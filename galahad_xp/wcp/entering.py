@@ -44,33 +44,36 @@ def enter(task: Task, P: Polyhedron, x0: Array) -> Entry:
     it = path.start(reduced, walk.newton, x0, task.control, relax=task.strategy != 0)
     while True:
         if reduced is not P and (y := evidence.contradiction(P, it.v, ledger)) is not None:
-            return Entry(Status.INFEASIBLE, walk, it, pins, dependent, y)
+            return Entry(Status.INFEASIBLE, walk, it, pins, dependent, refutation=y)
         it, outcome = _tighten(walk, it)
         if isinstance(outcome, Status):
             return Entry(outcome, walk, it, pins, dependent)
         if outcome.fatal:
-            return Entry(Status.INFEASIBLE, walk, it, pins, dependent, outcome.vector)
+            return Entry(Status.INFEASIBLE, walk, it, pins, dependent, refutation=outcome.vector)
         task.monitor.detail(f"{int(P.backend.xp.count_nonzero(outcome.sides))} sides are implicit equalities")
         pins.append((walk.P, outcome))
         P = walk.P.pinned(outcome.sides)
-        reduced, it = _reduced(task, P)[0], path.restricted(it, walk.P, P)
+        reduced = _reduced(task, P)[0]
+        it = path.restricted(it, walk.P, P)
         walk = Walk(task, reduced)
 
 
 def _tighten(walk: Walk, it: Iterate) -> tuple[Iterate, Status | Proof]:
     """Remove the primal perturbations. The dual ones stay, and keep the point from running away."""
-    task, none = walk.task, walk.P.backend.xp.zeros_like(it.s)
-    tightening, watch, mark = task.tightening(walk.P), task.watch(), it
+    task, P = walk.task, walk.P
+    tightening, watch = task.tightening(P), task.watch()
+    zero = P.backend.xp.zeros_like(it.s)
+    mark = it  # trends are measured from here
     while not (status := task.monitor.reason_to_stop()):
         before = it
-        it, move = walk.step(it, Aim(none if tightening else it.theta_p, none, 0.0, _leash(walk.P, it)))
+        it, move = walk.step(it, Aim(zero if tightening else it.theta_p, zero, dual=0.0, stiffness=_leash(P, it)))
         full = move.primal == 1
         if full and _is_inside(walk, before, it, watch):
             return it, Status.SUCCESS
         if full and tightening and tightening.is_due(it):
             it = _tightened(walk, tightening, it)
 
-        stalled = watch.stalled(_distance_outside(walk.P, it), full and not tightening)
+        stalled = watch.stalled(_distance_outside(P, it), full_step=full and not tightening)
         if stalled or _shows_a_trend(walk, mark, it):
             if proof := _explanation(walk, mark, it, stalled):
                 return it, proof
@@ -98,7 +101,7 @@ def _reduced(task: Task, P: Polyhedron) -> tuple[Polyhedron, Array]:
 def _dependent_rows(P: Polyhedron, ledger: Ledger) -> Array:
     backend, n = P.backend, P.n
     rows, columns = Subset(backend, ~P.movable[n:, :]), Subset(backend, P.movable[:n, :])
-    independent = independent_rows(P.A.take(rows.indices, columns.indices), P.accuracy.entries / 4, ledger)
+    independent = independent_rows(P.A.take(rows.indices, columns.indices), P.accuracy.for_rank, ledger)
     return backend.xp.concat([backend.full((n, 1), False), rows.place(~independent)])
 
 
@@ -106,7 +109,8 @@ def _is_inside(walk: Walk, before: Iterate, it: Iterate, watch: Watch) -> bool:
     """A flat set seems to have room within the residual, so that must be as small as it will get."""
     backend = walk.P.backend
     settled = not largest(backend, it.theta_p) and largest(backend, 1 - it.s / before.s) < _SETTLED
-    return settled and walk.primal_error(it) <= (1 if watch.idle or walk.task.control.stop_p is not None else _SPARE)
+    allowed = 1 if watch.idle or walk.task.control.stop_p is not None else _SPARE
+    return settled and walk.primal_error(it) <= allowed
 
 
 def _tightened(walk: Walk, tightening: Tightening, it: Iterate) -> Iterate:
@@ -133,27 +137,27 @@ def _shows_a_trend(walk: Walk, mark: Iterate, it: Iterate) -> bool:
 
 
 def _explanation(walk: Walk, mark: Iterate, it: Iterate, stalled: bool) -> Proof | None:
-    """Why the iterates went from `mark` to `it`."""
+    """A proof of why the iterates went from `mark` to `it`: the set is empty, or some sides are flat."""
     P, ledger = walk.P, walk.task.monitor.ledger
     shrinkage, recession = mark.s / it.s, mark.tau / it.tau
-    trend, y = largest(P.backend, shrinkage), it.y - mark.y / recession
+    trend = largest(P.backend, shrinkage)
+    y = it.y - mark.y / recession  # how the multipliers grew, in the present scale
     if stalled and (refutation := evidence.contradiction(P, it.v, ledger)) is not None:
-        return Proof(shrinkage < 0, refutation, True)
+        return Proof(shrinkage < 0, refutation, fatal=True)  # no side has a part in it
     if recession > _RECEDING or stalled:
         suspects = evidence.followers(shrinkage * recession, max(trend, recession)) & _is_near(P, it)
         if (refutation := evidence.emptiness(P, y, suspects, ledger)) is not None:
-            return Proof(suspects, refutation, True)
+            return Proof(suspects, refutation, fatal=True)
     suspects = evidence.followers(shrinkage, trend)
     proof = evidence.flatness(P, walk.newton, it, y, suspects, ledger)
     if proof is None and _is_barely_relaxed(walk, it) and P.backend.xp.any(flat := _looks_flat(walk, it, suspects)):
-        return Proof(flat, y, False, guessed=True)
+        return Proof(flat, y, fatal=False, guessed=True)
     return proof
 
 
 def _is_near(P: Polyhedron, it: Iterate) -> Array:
     """A far side has no part in a conflict, and its bound would magnify the noise in its weight."""
-    size = P.unit + P.sizes(it.v[: P.n, :])
-    return it.s < FAR * P.sides.pick(size, size)
+    return it.s < FAR * P.side_sizes(it.v)
 
 
 def _looks_flat(walk: Walk, it: Iterate, suspects: Array) -> Array:

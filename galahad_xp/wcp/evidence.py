@@ -26,11 +26,11 @@ _NOTHING = 1e-11  # a gap that is this share of the suspects' present slacks is 
 
 
 class Proof(NamedTuple):
-    """Some sides, a vector that shows what they have in common, and whether it shows more than that."""
+    """Multipliers that show some sides to be flat, or the polyhedron empty."""
 
     sides: Array
     vector: Array
-    fatal: bool
+    fatal: bool  # whether it is empty
     guessed: bool = False  # the caller asked not to wait for a proof
 
 
@@ -93,7 +93,8 @@ def emptiness(P: Polyhedron, y: Array, suspects: Array, ledger: Ledger) -> Array
 
     The suspects alone make the shortest proof. Failing that, whatever has two bounds can bear a force of either sign.
     """
-    (low, high), boxed = P.sides.split(suspects), P.upper - P.lower <= FAR * P.unit
+    low, high = P.sides.split(suspects)
+    boxed = P.upper - P.lower <= FAR * P.unit
     found = _farkas(P, y, low | ~P.movable, high | ~P.movable, ledger)
     if found is None and P.backend.xp.any(boxed & P.movable):
         return _farkas(P, y, low | boxed, high | boxed, ledger)
@@ -112,7 +113,7 @@ def _farkas(P: Polyhedron, y: Array, below: Array, above: Array, ledger: Ledger)
         bound = xp.where(borne, xp.where(w > 0, P.lower, P.upper), 0.0)
         if not (value := _total(P, w * bound)) > P.doubt(y, bound):
             return None
-        leak = _total(P, xp.where(borne, 0.0, abs(w)) * P.unit)
+        leak = _total(P, xp.where(borne, 0.0, abs(w)) * P.unit)  # the forces that no bound bears
         if leak <= _noise(P) * _total(P, P.force_terms(y) * P.unit) and leak <= value / TREND:
             exact = _balance(P, borne, ledger).exact(y)
             return exact if exact is not None and _refutes(P, exact) else None
@@ -139,13 +140,15 @@ def contradiction(P: Polyhedron, v: Array, ledger: Ledger) -> Array | None:
 
 def flatness(P: Polyhedron, newton: Newton, it: Iterate, y: Array, suspects: Array, ledger: Ledger) -> Proof | None:
     """Multipliers that prove some suspects to be implicit equalities or, if fatal, the polyhedron empty."""
-    xp, expected = P.backend.xp, -P.sides.gather(P.forces(y))
+    xp = P.backend.xp
+    expected = -P.sides.gather(P.forces(y))  # the weight of each side before any projection
     suspects = suspects & (expected > 0)
     for _ in range(_ROUNDS):
         if not xp.any(suspects):
             return None
         face = P.pinned(suspects)
-        balance, v = _balance(P, ~face.movable, ledger, y), xp.where(face.movable, it.v, face.lower)
+        balance = _balance(P, ~face.movable, ledger, y)
+        v = xp.where(face.movable, it.v, face.lower)
         y = balance.projected(y)
         z = -P.sides.gather(P.forces(y))
         if xp.any(suspects & (z < _SURVIVES * expected)):
@@ -153,12 +156,13 @@ def flatness(P: Polyhedron, newton: Newton, it: Iterate, y: Array, suspects: Arr
             continue
         # For every feasible point, the suspects' slacks weighted by z add up to -gap, give or take the leak.
         reach = xp.where(face.movable, newton.widths(), 0.0)
-        gap, leak = -_total(P, y * P.residual(v)), _total(P, abs(P.forces(y)) * reach)
+        gap = -_total(P, y * P.residual(v))
+        leak = _total(P, abs(P.forces(y)) * reach)
         typical = _total(P, xp.where(suspects, z * it.s, 0.0)) / int(xp.count_nonzero(suspects))
         doubt = P.doubt(y, v) + _NOTHING * typical
         if gap > doubt:
             refutation = emptiness(P, y, suspects, ledger)
-            return None if refutation is None else Proof(suspects, refutation, True)
+            return None if refutation is None else Proof(suspects, refutation, fatal=True)
         if gap < -doubt or leak > _noise(P) * _total(P, P.force_terms(y) * reach) + _NOTHING * typical:
             return None
         if not xp.any(loose := suspects & (z * _resolution(P, it, v) < leak + abs(gap) + P.rounding(y, v))):
@@ -170,7 +174,7 @@ def flatness(P: Polyhedron, newton: Newton, it: Iterate, y: Array, suspects: Arr
 def _resolution(P: Polyhedron, it: Iterate, v: Array) -> Array:
     """Dependent rows can inflate y until its rounding would excuse anything. So a proof must hold each slack
     below this: far below its present value, or within some roundings of its terms."""
-    terms = P.sizes(v[: P.n, :]) + P.unit
+    terms = P.value_terms(v[: P.n, :]) + P.unit
     rounding = P.accuracy.entries * terms + P.accuracy.rounding * P.offset
     return P.backend.xp.maximum(it.s / TREND, _LEVERAGE * P.sides.pick(rounding, rounding))
 
@@ -181,4 +185,4 @@ def _pin(P: Polyhedron, y: Array | None, suspects: Array) -> Proof | None:
         return None
     xp, z = P.backend.xp, P.sides.gather(weights(P, y))
     holds = xp.any(suspects & (z > 0)) and not xp.any(suspects & (z < 0))
-    return Proof(suspects & (z > 0), y, False) if holds else None
+    return Proof(suspects & (z > 0), y, fatal=False) if holds else None

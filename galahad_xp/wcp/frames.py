@@ -11,6 +11,7 @@ from galahad_xp.wcp.tolerances import FAR
 
 _EXTREME = 1e100  # a row whose size is beyond this or its inverse is rescaled, so that its squares stay in range
 _NOISE = 16 * EPS  # a side that is within this share of a point's size passes through it
+_PASSES = 8  # of balancing A, for units that suit its entries
 
 
 class Frame:
@@ -23,17 +24,20 @@ class Frame:
         lower, upper = problem.lower - at, problem.upper - at
         self.origin, self.stretch = origin, _stretch(A, lower, upper)
         if xp.any(self.stretch != 1):
-            A, factors = A.scaled(rows=self.stretch), xp.concat([xp.ones_like(origin), self.stretch])
+            A = A.scaled(rows=self.stretch)
+            factors = xp.concat([xp.ones_like(origin), self.stretch])
             lower, upper, offset = factors * lower, factors * upper, factors * offset
         magnitudes, columns = abs(A), backend.full((n, 1), 1.0)
         if not own_units:
-            columns = equilibration(A, 8, xp.concat([problem.sizes[:n, :], self.stretch * problem.sizes[n:, :]]))[1]
+            sizes = problem.bound_sizes
+            columns = equilibration(A, _PASSES, xp.concat([sizes[:n, :], self.stretch * sizes[n:, :]]))[1]
         unit = xp.concat([columns, magnitudes @ columns])
         unit = _for_far_rows(problem, unit * _near_size(problem, lower, upper, unit, offset), lower, upper)
         self.P = Polyhedron(A, lower, upper, Scales(magnitudes, unit, offset, accuracy))
 
 
 def _stretch(A: Matrix, lower: Array, upper: Array) -> Array:
+    """A factor for each row, which is 1 unless its size is extreme."""
     backend, xp, n = A.backend, A.backend.xp, A.shape[1]
     nearest = xp.minimum(abs(lower), abs(upper))[n:, :]
     size = abs(A) @ backend.full((n, 1), 1.0) + xp.where(xp.isinf(nearest), 0.0, nearest)
@@ -47,7 +51,8 @@ def _near_size(problem: Problem, lower: Array, upper: Array, unit: Array, offset
     Stand-ins for infinity and tiny rows are far, and do not count even if they are most of the sides.
     """
     backend, xp = problem.backend, problem.backend.xp
-    beyond, noise = xp.concat([lower / unit, -upper / unit]), xp.concat([_NOISE * offset / unit] * 2)
+    beyond = xp.concat([lower / unit, -upper / unit])  # positive for the sides that the origin violates
+    noise = xp.concat([_NOISE * offset / unit] * 2)
     real = xp.isfinite(beyond) & (abs(beyond) > noise)
     beyond = beyond[real][:, None]
     distances = abs(beyond[:, 0])
@@ -63,6 +68,6 @@ def _for_far_rows(problem: Problem, unit: Array, lower: Array, upper: Array) -> 
     """A tiny or empty row takes its unit from its bound."""
     xp, n = problem.backend.xp, problem.n
     below, above = (xp.where(xp.isinf(bound), 0.0, abs(bound))[n:, :] for bound in (lower, upper))
-    nearest, empty = xp.minimum(abs(lower), abs(upper))[n:, :], xp.maximum(below, above)
+    nearest, farthest = xp.minimum(abs(lower), abs(upper))[n:, :], xp.maximum(below, above)
     rows = xp.maximum(unit[n:, :], xp.where(xp.isinf(nearest), 0.0, nearest) / FAR**3)
-    return xp.concat([unit[:n, :], xp.where(unit[n:, :] > 0, rows, xp.where(empty > 0, empty, 1.0))])
+    return xp.concat([unit[:n, :], xp.where(unit[n:, :] > 0, rows, xp.where(farthest > 0, farthest, 1.0))])

@@ -17,6 +17,7 @@ _DUAL = 1e-6  # the same for the dual equations, and for the products beside the
 _OPEN_WEIGHT = 1e-7  # the share of the target that an open side may keep, though its dual variable is zero
 _CANCELLATION = 100  # how much smaller than its terms a bound may be, in a point that is not ordinary
 _WEIGHTLESS = 1e3  # a side that weighs less than so many roundings of a sum is not held by it
+_BOUNDLESS = 1e150  # the room of a variable that no side stops
 
 
 def objection(problem: Problem, claim: Claim, control: Control) -> str:
@@ -41,6 +42,8 @@ def is_inside(problem: Problem, claim: Claim, control: Control) -> bool:
 
 
 class _Judge:
+    """An entry of v is *held* if its bounds are equal, or the claim calls one of them flat."""
+
     def __init__(self, problem: Problem, claim: Claim, control: Control) -> None:
         self._problem, self._claim, self._control = problem, claim, control
         xp = self._xp = problem.backend.xp
@@ -76,7 +79,7 @@ class _Judge:
         closeness = xp.where(equal | flat.lower, 0.0, 1 / abs(v - self._lower))
         closeness = closeness + xp.where(equal | flat.upper, 0.0, 1 / abs(self._upper - v))
         room = 1 / (closeness[: self._n, :] + self._problem.magnitudes.T @ closeness[self._n :, :])
-        return self._problem.backend.clip(self._xp.where(room >= 0, room, 0.0), 0.0, 1e150)
+        return self._problem.backend.clip(xp.where(room >= 0, room, 0.0), 0.0, _BOUNDLESS)
 
     def _extent(self, x: Array, room: Array) -> Array:
         """|x|, with a floor for the entries that vanish, since they bear the rounding of the others."""
@@ -113,7 +116,8 @@ class _Judge:
     def _weights(self, y: Array) -> tuple[Array, Array]:
         """The w = (-A'y, y) for which w'v = 0, less the entries that cancel; and the terms of each."""
         xp, problem = self._xp, self._problem
-        z, terms = -(problem.A.T @ y), problem.magnitudes.T @ abs(y)
+        z = -(problem.A.T @ y)
+        terms = problem.magnitudes.T @ abs(y)
         z = xp.where(abs(z) <= self._entries * terms + self._column_dust(y), 0.0, z)
         return xp.concat([z, y]), xp.concat([terms, abs(y)])
 
@@ -135,11 +139,8 @@ class _Judge:
             w, terms = self._weights(y)
             if xp.any((sides.lower & (w <= 0)) | (sides.upper & (w >= 0)) | (~fixed & (w != 0))):
                 return False
-            if not self._has_no_gap(
-                y,
-                xp.where(sides.lower | sides.upper, abs(w), math.inf),
-                self._sum(terms * xp.where(fixed, abs(self._level), 0.0)),
-            ):
+            size = self._sum(terms * xp.where(fixed, abs(self._level), 0.0))
+            if not self._has_no_gap(y, xp.where(sides.lower | sides.upper, abs(w), math.inf), size):
                 return False
         return not xp.any(self._held & ~fixed)
 
@@ -147,8 +148,10 @@ class _Judge:
         """Whether a sum of slacks with these weights is zero. `size` is that of the bounds in it."""
         xp, problem, n, x = self._xp, self._problem, self._n, self._claim.witness
         room, rounding = self._room(x), _ROUNDINGS * self._rounding
+        # The sum is found twice: `gap` from the residuals at the witness, and `exact` from the bounds alone.
         gap = abs(self._sum(xp.where(y != 0, y * (problem.values(x) - self._level)[n:, :], 0.0)))
-        extent, dust = self._extent(x, room), self._sum(abs(y) * self._row_dust(x)[n:, :])
+        extent = self._extent(x, room)
+        dust = self._sum(abs(y) * self._row_dust(x)[n:, :])
         allowed = self._sum(abs(y) * self._leeway(x, room, 0.0)[n:, :])
         terms = problem.terms(extent)
         allowed += rounding * self._length(y * terms[n:, :])
@@ -189,7 +192,8 @@ class _Judge:
         (lower, upper), (below, above) = claim.duals, self._slacks(claim.x)
         if xp.any((lower < 0) | (upper > 0)) or not (claim.mu or claim.rays):
             return False
-        w, extent = lower + upper, self._extent(claim.x, self._room(claim.x))
+        w = lower + upper
+        extent = self._extent(claim.x, self._room(claim.x))
         opened = xp.zeros_like(w)
         for is_open, slack, first in zip(claim.open, (below, above), self._slacks(claim.witness), strict=True):
             opened = opened + xp.where(is_open, 1 / slack + 1 / abs(first), 0.0)

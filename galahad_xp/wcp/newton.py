@@ -5,12 +5,14 @@ from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.saddle import AugmentedForm, ColumnForm, Saddle, SchurForm, diagonal_saddle
 from galahad_xp.linalg.sides import Subset
+from galahad_xp.sbls.preconditioner import AUGMENTED, SCHUR
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.polyhedron import Polyhedron
 from galahad_xp.wcp.tolerances import FAR
 
 _SPAN = 1e4  # the ratio of widths that one factorization resolves with digits to spare
-_LAYERS = 4
+_LAYERS = 4  # the most factorizations for one step
+_TOLERANCE = 1e-10  # the relative residual to which a solve is refined
 
 
 class Newton:
@@ -21,24 +23,26 @@ class Newton:
     """
 
     def __init__(self, P: Polyhedron, still: Array, control: Control, ledger: Ledger, depth: int = 1) -> None:
-        self._P, self._control, self._ledger, self._depth, n = P, control, ledger, depth, P.n
+        self._P, self._control, self._ledger, self._depth = P, control, ledger, depth
+        self._libraries = (control.symmetric_linear_solver,) * 2
         self._still, self._moves = still, P.movable & ~still
         # An equality among fixed variables asks nothing of a step, and its rounding would swamp the other rows.
         live = P.terms(P.backend.xp.astype(self._moves, P.backend.xp.float64)) > 0
-        self._columns, self._rows = Subset(P.backend, self._moves[:n, :]), Subset(P.backend, live & ~P.free[n:, :])
+        self._columns = Subset(P.backend, self._moves[: P.n, :])
+        self._rows = Subset(P.backend, live & ~P.free[P.n :, :])
         A = P.A if self._rows.size == P.A.shape[0] else P.A.take(rows=self._rows.indices)
-        A = A if self._columns.size == n else A.take(columns=self._columns.indices)
+        A = A if self._columns.size == P.n else A.take(columns=self._columns.indices)
         self._A, self._balanced = A, False
         self._saddle = self._form(A) if min(A.shape) else None
         self._finer: Newton | None = None
 
     def _form(self, A: Matrix) -> Saddle:
-        xp, (m, n), control, ledger = A.backend.xp, A.shape, self._control, self._ledger
-        libraries = (control.symmetric_linear_solver,) * 2
+        xp, (m, n) = A.backend.xp, A.shape
+        control, libraries, ledger = self._control, self._libraries, self._ledger
         crowded = control.max_col is not None and int(xp.max(A.T.row_counts())) > control.max_col
-        if control.factor == 2 or crowded:
+        if control.factor == AUGMENTED or crowded:
             return AugmentedForm(None, A, None, libraries, ledger)
-        if control.factor == 1 or control.max_col is not None:
+        if control.factor == SCHUR or control.max_col is not None:
             return SchurForm(None, A, None, libraries, ledger)
         equalities = int(xp.count_nonzero(~self._P.movable[self._P.n :, :]))
         if not A.is_sparse and m > n + 2 * equalities:
@@ -48,10 +52,9 @@ class Newton:
     def take_more_care(self, balance_only: bool = False) -> bool:
         """From the next factorization on, balance the whole system or else use one more layer, if that is left."""
         if self._saddle is not None and not self._balanced and self._depth == 1 and self._has_wide_variables():
-            libraries = (self._control.symmetric_linear_solver,) * 2
             self._balanced = True
-            if self._control.factor != 1:
-                self._saddle = AugmentedForm(None, self._A, None, libraries, self._ledger)
+            if self._control.factor != SCHUR:
+                self._saddle = AugmentedForm(None, self._A, None, self._libraries, self._ledger)
                 return True
         if balance_only:
             return False
@@ -65,11 +68,8 @@ class Newton:
         """Whether some variable's own bounds are so far that the rows' slacks vanish beside them."""
         P, xp, n = self._P, self._P.backend.xp, self._P.n
         by_rows = P.A.squared().T @ self._D[n:, :]
-        return bool(
-            xp.any(
-                self._moves[:n, :] & (P.upper - P.lower > FAR * P.unit)[:n, :] & (self._D[:n, :] * _SPAN**2 < by_rows)
-            )
-        )
+        far = self._moves[:n, :] & (P.upper - P.lower > FAR * P.unit)[:n, :]
+        return bool(xp.any(far & (self._D[:n, :] * _SPAN**2 < by_rows)))
 
     def factorize(self, D: Array) -> None:
         P, xp = self._P, self._P.backend.xp
@@ -94,6 +94,7 @@ class Newton:
         return dv, dy, error
 
     def _solve_once(self, h: Array, r: Array) -> tuple[Array, Array, float]:
+        """Eliminating dc leaves a saddle-point system in dx and w = -dy."""
         P, xp, n, size = self._P, self._P.backend.xp, self._P.n, self._columns.size
         inverse = self._inverse[n:, :]
         b, error = inverse * h[n:, :] - r, 0.0
@@ -101,8 +102,9 @@ class Newton:
             dx, w = self._inverse[:n, :] * h[:n, :], -P.backend.quotient(b, inverse)
         else:
             rhs = xp.concat([self._columns.pick(h[:n, :]), self._rows.pick(b)])
-            V, errors, *_ = self._saddle.solve(rhs, 1e-10, self._control.itref_max)
-            dx, w, error = self._columns.place(V[:size, :]), self._rows.place(V[size:, :]), float(xp.max(errors))
+            V, errors, *_ = self._saddle.solve(rhs, _TOLERANCE, self._control.itref_max)
+            dx, w = self._columns.place(V[:size, :]), self._rows.place(V[size:, :])
+            error = float(xp.max(errors))
         return xp.concat([dx, inverse * (h[n:, :] + w)]), -w, error
 
     def widths(self) -> Array:

@@ -10,7 +10,7 @@ Cartis and Gould (2006), Finding a point in the relative interior of a polyhedro
 from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Backend
-from galahad_xp.core.types import EPS, Array
+from galahad_xp.core.types import EPS, LEAST, Array
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.newton import Newton
 from galahad_xp.wcp.polyhedron import Polyhedron, largest
@@ -19,20 +19,22 @@ _TO_BOUNDARY = 0.9  # the share of a slack or a dual variable that one step may 
 _ROUNDING = 1e-14  # a residual within this share of its terms is not worth a step
 _RESOLVED = 1e-12  # a factorization has done its part if it leaves this share of the iterate's terms,
 _SOLVED = 1e-8  # or this share of the step's,
-_INACCURATE = 1e-4  # a relative residual of the Newton equations that calls for another form of them
 _LEFT = 0.01  # or this share of what was to be removed
+_INACCURATE = 1e-4  # a relative residual of the Newton equations that calls for another form of them
 
 
 class Iterate(NamedTuple):
+    """`s`, `z`, the perturbations and `mu` have an entry for each side."""
+
     v: Array
-    y: Array
+    y: Array  # the multipliers of M v = 0
     s: Array
     z: Array
     theta_p: Array
     theta_d: Array
     mu: Array  # the targets
     tau: float = 1.0  # see `_with_scale`: the product of all its changes so far
-    kappa: float = 1.0
+    kappa: float = 1.0  # tau's dual variable
 
 
 class Aim(NamedTuple):
@@ -40,12 +42,12 @@ class Aim(NamedTuple):
 
     theta_p: Array
     theta_d: Array
-    dual: Array | float
-    stiffness: Array
+    dual: Array | float  # the residual of the dual equations
+    stiffness: Array  # a floor on the diagonal of the Newton equations
 
 
 class Move(NamedTuple):
-    """How a step went."""
+    """How a step went. `primal` and `dual` are its lengths, and a full step has length 1."""
 
     primal: float
     dual: float
@@ -58,44 +60,46 @@ def first_target(control: Control) -> float:
 
 
 def start(P: Polyhedron, newton: Newton, x0: Array, control: Control, relax: bool) -> Iterate:
+    """The first iterate, of the kind that the option `initial_point` describes."""
     backend, xp, sides = P.backend, P.backend.xp, P.sides
-    kind = control.initial_point
-    kind = (0 if control.perturb_start > 0 or not relax else 2) if kind is None else kind
+    if (kind := control.initial_point) is None:
+        kind = 0 if control.perturb_start > 0 or not relax else 2
     unit = P.unit if control.prfeas is None else xp.full_like(P.unit, control.prfeas)
     margin = xp.minimum(unit, (P.upper - P.lower) / 2)
 
     def inside(v: Array) -> Array:
         return xp.minimum(xp.maximum(v, P.lower + margin), P.upper - margin)
 
-    x = inside(xp.concat([x0, P.A @ x0]))[: P.n, :]
-    v = inside(xp.concat([x, P.A @ x]))
+    x = inside(P.values(x0))[: P.n, :]
+    v = inside(P.values(x))
     newton.factorize(1 / xp.where(P.movable, margin, 1.0) ** 2)
     onto_equalities = v + newton.solve(xp.zeros_like(v), P.residual(v))[0]
     if kind:
         v = onto_equalities if relax else inside(onto_equalities)
 
     least = sides.pick(unit, unit)
-    shortfall = xp.maximum(least - (sides.gather(onto_equalities) - sides.bound), xp.zeros_like(least))
+    shortfall = xp.maximum(least - P.slacks(onto_equalities), xp.zeros_like(least))
     theta = xp.zeros_like(least)
     if relax and kind == 0 and control.perturb_start > 0:
         theta = theta + control.perturb_start
     elif relax and sides.size:
         theta = shortfall if kind == 1 else least * xp.max(shortfall / least)
-    s = xp.maximum(sides.gather(v) - sides.bound + theta, EPS * xp.abs(sides.bound))
+    s = xp.maximum(P.slacks(v) + theta, EPS * xp.abs(sides.bound))
     target = first_target(control)
     mu = xp.full_like(s, target)
-    balance = control.balance_initial_complementarity
-    z = mu / s if balance or (balance is None and not control.dufeas) else xp.full_like(s, control.dufeas or 1.0)
-    return Iterate(v, backend.full((P.A.shape[0], 1), 0.0), s, z, theta, z, mu, kappa=target)
+    if (balance := control.balance_initial_complementarity) is None:
+        balance = not control.dufeas
+    z = mu / s if balance else xp.full_like(s, control.dufeas or 1.0)
+    # All of z is perturbation, so the true dual variables start at zero.
+    return Iterate(v, backend.full((P.A.shape[0], 1), 0.0), s, z, theta_p=theta, theta_d=z, mu=mu, kappa=target)
 
 
 def restricted(it: Iterate, old: Polyhedron, new: Polyhedron) -> Iterate:
     """The iterate on a face of the polyhedron."""
     v = old.backend.xp.where(new.movable, it.v, new.lower)
     by_side = ("s", "z", "theta_p", "theta_d", "mu")
-    return it._replace(
-        v=v, y=0 * it.y, **{name: new.sides.pick(*old.sides.split(getattr(it, name))) for name in by_side}
-    )
+    kept = {name: new.sides.pick(*old.sides.split(getattr(it, name))) for name in by_side}
+    return it._replace(v=v, y=0 * it.y, **kept)
 
 
 class Direction(NamedTuple):
@@ -104,12 +108,20 @@ class Direction(NamedTuple):
     s: Array
     z: Array
 
+    def plus(self, weight: float, other: "Direction") -> "Direction":
+        return Direction(*(a + weight * b for a, b in zip(self, other, strict=True)))
+
 
 def newton_step(
     P: Polyhedron, newton: Newton, it: Iterate, aim: Aim, *, homogeneous: bool, corrector: bool
 ) -> tuple[Iterate, Move]:
-    """A damped Newton step towards the targets and the aim."""
-    backend, xp, sides, (v, y, s, z) = P.backend, P.backend.xp, P.sides, it[:4]
+    """A damped Newton step towards the targets and the aim. Its direction solves
+
+    M dv = -M v,                 M'dy + S'dz = aim.dual - S' aim.theta_d,
+    ds = S dv - aim.theta_p,     z ds + s dz = mu - s z.
+    """
+    backend, xp, sides = P.backend, P.backend.xp, P.sides
+    v, y, s, z = it.v, it.y, it.s, it.z
     ratio, r = z / s, P.residual(v)
     if not largest(backend, xp.abs(r) - _ROUNDING * P.rounding_scale(v)) > 0:
         r = xp.zeros_like(r)  # chasing the rounding of wide variables would shake the narrow ones
@@ -124,17 +136,21 @@ def newton_step(
     short = _falls_short(P, it, step.v, r)
     if (short or error > _INACCURATE) and newton.take_more_care(balance_only=not short):
         return newton_step(P, newton, it, aim, homogeneous=homogeneous, corrector=corrector)
-    tau = kappa = 0.0
+    dtau = dkappa = 0.0
     if homogeneous:
-        step, tau, kappa = _with_scale(P, it, step, direction(-s * z, aim.theta_p, 0.0, r)[0])
-    primal, dual = _reach(backend, s, step.s, -tau), _reach(backend, z, step.z, -kappa / it.kappa)
-    step, backtracks = Direction(primal * step.v, dual * step.y, primal * step.s, dual * step.z), 0
-    if corrector:
+        step, dtau, dkappa = _with_scale(P, it, step, direction(-s * z, aim.theta_p, 0.0, r)[0])
+
+    primal = _reach(backend, s, step.s, -dtau)
+    dual = _reach(backend, z, step.z, -dkappa / it.kappa)
+    step = Direction(primal * step.v, dual * step.y, primal * step.s, dual * step.z)
+    backtracks = 0
+    if corrector:  # for the term ds dz that the linear equations leave out
         bend = direction(-step.s * step.z, 0.0, 0.0, xp.zeros_like(y))[0]
         weight = min(_reach(backend, s + step.s, bend.s), _reach(backend, z + step.z, bend.z))
-        step, backtracks = Direction(*(a + weight * b for a, b in zip(step, bend, strict=True))), int(weight < 1)
+        step = step.plus(weight, bend)
+        backtracks = int(weight < 1)
 
-    scale = 1 + primal * tau  # the iterate is divided by it, so that tau is 1 again
+    scale = 1 + primal * dtau  # the iterate is divided by it, so that tau is 1 again
     new = Iterate(
         v=v + step.v / scale,
         y=(y + step.y) * scale,
@@ -143,8 +159,8 @@ def newton_step(
         theta_p=(it.theta_p - primal * aim.theta_p) / scale,
         theta_d=(it.theta_d - dual * aim.theta_d) * scale,
         mu=it.mu,
-        tau=max(it.tau * scale, 1e-300),
-        kappa=(it.kappa + dual * kappa) * scale,
+        tau=max(it.tau * scale, LEAST),
+        kappa=(it.kappa + dual * dkappa) * scale,
     )
     return new, Move(primal, dual, backtracks, error)
 
@@ -164,12 +180,14 @@ def _with_scale(P: Polyhedron, it: Iterate, step: Direction, other: Direction) -
     A polyhedron far beyond the start then draws near as tau shrinks, and an empty one drives tau to zero.
     `other` is what a unit change of tau adds to the step. Returns the step and the changes of tau and kappa.
     """
-    backend, slack, r = P.backend, it.s - it.theta_p, P.residual(it.v)
+    backend = P.backend
+    slack, r = it.s - it.theta_p, P.residual(it.v)
     mu = largest(backend, it.mu) or 1.0
     first, second = backend.read(*((backend.dot(slack, d.z) + backend.dot(r, d.y))[0] for d in (step, other)))
-    tau = (mu - it.kappa + first) / (it.kappa + abs(second))
-    step = Direction(*(a + tau * b for a, b in zip(step, other, strict=True)))
-    return step._replace(s=step.s + tau * it.s), tau, mu - it.kappa - it.kappa * tau
+    dtau = (mu - it.kappa + first) / (it.kappa + abs(second))
+    dkappa = mu - it.kappa - it.kappa * dtau
+    step = step.plus(dtau, other)
+    return step._replace(s=step.s + dtau * it.s), dtau, dkappa
 
 
 def _reach(backend: Backend, values: Array, change: Array, also: float = 0.0) -> float:

@@ -1,4 +1,9 @@
-"""A polyhedron in the variables v = (x, c), as the iteration sees it."""
+"""A polyhedron in the variables v = (x, c), as the iteration sees it.
+
+A *side* is a finite bound on an entry of v that is not fixed. It is *flat*, or an implicit equality, if its slack is
+zero all over the set, and *open* if its slack can grow without end. *Pinning* sides makes them equalities, which gives
+a *face*. Multipliers y put the *forces* M'y on v. The *terms* of a sum are the total size of its summands.
+"""
 
 import math
 from typing import NamedTuple
@@ -28,7 +33,8 @@ class Polyhedron:
         self.A, self.lower, self.upper, self._scales = A, lower, upper, scales
         self.magnitudes, self.unit, self.offset, self.accuracy = scales
         self.backend, self.n = A.backend, A.shape[1]
-        self.sides, self.movable = Sides(A.backend, lower, upper), lower < upper
+        self.sides = Sides(A.backend, lower, upper)
+        self.movable = lower < upper
         self.free = A.backend.xp.isinf(lower) & A.backend.xp.isinf(upper)
         self.side_unit = self.sides.pick(self.unit, self.unit)
 
@@ -47,9 +53,14 @@ class Polyhedron:
         """The v with this x."""
         return self.backend.xp.concat([x, self.A @ x])
 
-    def sizes(self, x: Array) -> Array:
-        """The size of the terms that make each of its entries."""
+    def value_terms(self, x: Array) -> Array:
+        """The terms of each of its entries."""
         return self.backend.xp.concat([abs(x), self.magnitudes @ abs(x)])
+
+    def side_sizes(self, v: Array) -> Array:
+        """For each side, the terms of its entry of v plus that entry's unit."""
+        size = self.unit + self.value_terms(v[: self.n, :])
+        return self.sides.pick(size, size)
 
     def slacks(self, v: Array) -> Array:
         return self.sides.gather(v) - self.sides.bound
@@ -73,7 +84,8 @@ class Polyhedron:
 
     def doubt(self, y: Array, v: Array) -> float:
         """How far the data leave y'M v in doubt. A gap within this is none."""
-        xp, terms = self.backend.xp, self.terms(v) / 2 + self.offset[self.n :, :]
+        xp = self.backend.xp
+        terms = self.terms(v) / 2 + self.offset[self.n :, :]
         ordinary = self.magnitudes @ xp.full_like(v[: self.n, :], ORDINARY)
         total = float(xp.sum(abs(y) * xp.minimum(terms, ordinary)))
         return _ROUNDINGS * self.rounding(y, v) + self.accuracy.entries * total

@@ -26,7 +26,7 @@ class Problem:
         return abs(self.A)
 
     @cached_property
-    def sizes(self) -> Array:
+    def bound_sizes(self) -> Array:
         """The largest finite bound on each entry of v, in size."""
         xp = self.backend.xp
         return xp.maximum(*(xp.where(xp.isinf(bound), 0.0, abs(bound)) for bound in (self.lower, self.upper)))
@@ -34,7 +34,7 @@ class Problem:
     @cached_property
     def dust(self) -> Matrix | None:
         """The entries of A that count as zero."""
-        return dust(self.A, self.sizes)
+        return dust(self.A, self.bound_sizes)
 
     @cached_property
     def swept(self) -> Matrix:
@@ -50,7 +50,7 @@ class Problem:
         return self.backend.clip(x, self.lower[: self.n, :], self.upper[: self.n, :])
 
     def values(self, x: Array) -> Array:
-        """v."""
+        """The v with this x."""
         return self.backend.xp.concat([x, self.A @ x])
 
     def terms(self, x: Array) -> Array:
@@ -64,8 +64,14 @@ class Accuracy(NamedTuple):
     rounding: float  # of any number, however large
     entries: float  # of A, and of the bounds as seen from near the set. Data are often printed with 12 digits.
 
+    @property
+    def for_rank(self) -> float:
+        """The precision that a search for dependent rows is told."""
+        return self.entries / 4
+
     @classmethod
     def sharp(cls, precision: float) -> "Accuracy":
+        """For data that are as exact as their type allows, up to 12 digits."""
         return cls(precision, max(1e-12, 4 * precision))
 
     @classmethod
@@ -81,7 +87,7 @@ class Marks(NamedTuple):
     upper: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Claim:
     """A verdict with its evidence, in the caller's coordinates."""
 
@@ -92,9 +98,9 @@ class Claim:
     duals: tuple[Array, Array]  # of the lower and of the upper bounds on v
     mu: float  # the target of their products with the slacks, or 0 if the duals were given up
     flat: Marks  # the sides that hold as equalities all over the set
-    pins: tuple[tuple[Marks, Array | None], ...]  # the same in turn, each lot with the multipliers that prove it
+    pins: tuple[tuple[Marks, Array | None], ...] = ()  # the same in turn, each lot with the multipliers that prove it
     open: Marks  # the sides whose slack can grow without end
-    rays: tuple[Array, ...]  # the directions that show it, and any that change no slack at all
+    rays: tuple[Array, ...] = ()  # the directions that show it, and any that change no slack at all
     dependent: Array  # the caller's equalities that the others imply
     binding: Array  # the equalities, given or implicit, that were not left out for that reason
-    refutation: Array  # the certificate, on v, of an empty set; a ray on which g'x falls; or None
+    refutation: Array = None  # the certificate, on v, of an empty set; a ray on which g'x falls; or None

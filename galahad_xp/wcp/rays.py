@@ -33,18 +33,20 @@ class Ray(NamedTuple):
 
 def widest_ray(task: Task, P: Polyhedron, x: Array) -> Ray | None:
     """A ray on which g'x does not rise, if one lets a slack grow or g'x fall. Meanwhile the caller is shown x."""
-    xp, n, (cone, unit) = P.backend.xp, P.n, _cone(P, task.g[: P.n, :])
+    xp, n = P.backend.xp, P.n
+    cone, unit = _cone(P, task.g[:n, :])
     entry = enter(task.aside("rays", x, cone, perturbation_small=_THIN), cone, xp.zeros_like(x))
     if entry.status:
         return None
     face, size = entry.walk.P, P.lower.shape[0]
-    grows = xp.logical_or(*face.sides.split(face.side_unit > 0))
+    grows = xp.logical_or(*face.sides.split(face.side_unit > 0))  # every side of the cone that was not pinned
     if not xp.any(grows):
         return None
     direction = evidence.standstill(cone, ~cone.free & ~grows, task.monitor.ledger).exact(entry.it.v[:n, :])
     if direction is None:
         return None
-    return Ray(unit * direction, P.sides.pick(grows[:size, :], grows[:size, :]), bool(xp.any(grows[size:, :])))
+    falls = bool(xp.any(grows[size:, :]))  # the cone's extra row is g'x <= 0
+    return Ray(unit * direction, P.sides.pick(grows[:size, :], grows[:size, :]), falls)
 
 
 def _cone(P: Polyhedron, g: Array) -> tuple[Polyhedron, Array]:
@@ -69,21 +71,23 @@ def _inverse(P: Polyhedron, lengths: Array) -> Array:
 
 def line(P: Polyhedron, g: Array, ledger: Ledger) -> tuple[Ray | None, Array]:
     """A direction that changes no slack, if there is one; and a mask on v of free variables that would fix all such."""
-    backend, xp, n, none = P.backend, P.backend.xp, P.n, P.unit < 0
+    backend, xp, n = P.backend, P.backend.xp, P.n
+    none = P.unit < 0
     rows, columns = Subset(backend, ~P.free[n:, :]), Subset(backend, P.free[:n, :])
     if not columns.size:
         return None, none
-    independent = independent_rows(P.A.take(rows.indices, columns.indices).T, P.accuracy.entries / 4, ledger)
+    independent = independent_rows(P.A.take(rows.indices, columns.indices).T, P.accuracy.for_rank, ledger)
     if xp.all(independent):
         return None, none
     squares = P.A.scaled(rows=xp.where(P.free, 0.0, 1 / P.unit)[n:, :]).column_squares()
     widths = xp.where(P.free[:n, :], xp.where(squares > 0, 1 / xp.sqrt(squares), P.unit[:n, :]), 0.0)
-    g, equations = g[:n, :], evidence.standstill(P, ~P.free, ledger)
-    for trial in (-g * widths**2, backend.random((n, 1)) * widths):
+    g = g[:n, :]
+    equations = evidence.standstill(P, ~P.free, ledger)
+    for trial in (-g * widths**2, backend.random((n, 1)) * widths):  # downhill if possible, or else any
         direction = equations.exact(equations.projected(trial)) if xp.any(trial != 0) else None
         if direction is not None and xp.any(direction != 0):
             slope, size, most = backend.read(xp.sum(g * direction), xp.sum(abs(g * direction)), xp.sum(abs(g * trial)))
             falls = abs(slope) > max(DUAL, 2 * P.accuracy.entries) * max(size, most)
-            ray = Ray(-direction if slope > 0 else direction, P.side_unit < 0, falls)
+            ray = Ray(-direction if slope > 0 else direction, opens=P.side_unit < 0, falls=falls)
             return ray, xp.concat([columns.place(~independent), none[n:, :]])
     return None, none

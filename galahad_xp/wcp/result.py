@@ -33,48 +33,55 @@ class Result(BaseResult):
     """What `wcp.solve` returns."""
 
     _title = "WCP"
-    _summary = ("has_centre", "x_implicit", "c_implicit")
+    _summary = ("has_centre",)
 
     c: Array
-    """A x."""
+    """The values of the constraints, A x."""
     y_l: Array
-    """The multipliers of the constraints' lower bounds; at least 0."""
+    """The Lagrange multipliers of the lower bounds `c_l`; at least 0."""
     y_u: Array
-    """Those of their upper bounds; at most 0."""
+    """The Lagrange multipliers of the upper bounds `c_u`; at most 0."""
     z_l: Array
-    """The dual variables of the lower bounds on x; at least 0."""
+    """The dual variables (multipliers) of the lower bounds `x_l`; at least 0."""
     z_u: Array
-    """Those of its upper bounds; at most 0."""
+    """The dual variables of the upper bounds `x_u`; at most 0."""
     x_stat: Array | None
-    """0 between its bounds; -1, 1 always on its lower, upper bound; -2, 2 the dual variable of that bound is
-    always zero; 3 equal bounds."""
+    """For each variable: 0 between its bounds; -1 or 1 on its lower or upper bound at every feasible point; -2 or 2
+    able to move from that bound without end, so that its dual variable is zero; 3 equal bounds."""
     c_stat: Array | None
-    """The same for the constraints, and 4 for an equality that depends on the others."""
+    """For each constraint, the codes of `x_stat`, and 4 for an equality that the others imply."""
     certificate: Certificate | None
-    """The proof of status `INFEASIBLE`."""
+    """With status `INFEASIBLE`, the weights of the bounds that prove it."""
     ray: Array | None
     """The proof of status `UNBOUNDED`: a direction that stays feasible, and along which g'x falls."""
     has_centre: bool
     """Whether `x` is the one solution of the centring equations: for g = 0, the analytic centre."""
     feasible: bool
-    """Whether the point is strictly inside both the primal and the dual inequalities, all of them."""
+    """Whether no slack and no dual variable of an inequality is zero. It can be false for a flat or an unbounded set
+    though `x` meets the constraints, which `success` tells."""
     obj: float
-    """g'x."""
+    """The value of g'x."""
     mu_final_target_max: float
     """The target of the products of slacks and dual variables."""
     x_implicit: int
     """The number of variables that are always on a bound, though their bounds differ."""
     c_implicit: int
-    """The same for the constraints."""
+    """The number of constraints that are always on a bound, though their bounds differ."""
     z_implicit: int
     """The number of bounds on x whose dual variable is always zero."""
     y_implicit: int
-    """The same for the constraints."""
+    """The number of bounds on A x whose multiplier is always zero."""
     x_constant: Array | None = None
     """True for each variable that has the same value all over the set, on a bound or not. None without success."""
     axes: Array | None = None
     """With `axes=True`, for a bounded set of dimension d: n by d, with orthogonal columns, the longest first. The
-    points ``x + axes @ u`` with |u| <= 1 are the Dikin ellipsoid, which lies in the set."""
+    points ``x + axes @ u`` with |u| <= 1 are the Dikin ellipsoid, which lies in the set and has about its shape."""
+
+    def _shown(self) -> dict[str, Any]:
+        held = f"{self.x_implicit} of {self.x.shape[0]} variables, {self.c_implicit} of {self.c.shape[0]} constraints"
+        shown = super()._shown() | {"on a bound": f"{held} (not counting equal bounds)"}
+        shown["x"] = shown.pop("x")  # last
+        return shown
 
 
 def conclude(
@@ -86,7 +93,8 @@ def conclude(
     flat, is_open = xp.abs(marks) == 1, xp.abs(marks) == 2
     hull = Hull(problem, claim, ledger) if solved else None
     constant = hull and hull.constant()
-    (lower, upper), certificate, ray = claim.duals, None, None
+    lower, upper = claim.duals
+    certificate = ray = None
 
     def give(array: Array) -> Array:
         return caller.give(array[:, 0])
@@ -121,10 +129,12 @@ def conclude(
 
 
 def _marked(problem: Problem, claim: Claim, control: Control) -> tuple[Array, Array]:
-    """The point, and the status of each entry of v, with the sides that the caller's own tolerance calls flat."""
-    xp, x, (low, high), movable = problem.backend.xp, claim.x, claim.flat, problem.lower < problem.upper
+    """The point, and the code of `x_stat` for each entry of v. The caller's own tolerance may call more sides flat."""
+    xp, x, (low, high) = problem.backend.xp, claim.x, claim.flat
+    movable = problem.lower < problem.upper
     if control.implicit_tol is not None or control.feasol:
-        v, tolerance = problem.values(x), _FEASOL if control.implicit_tol is None else control.implicit_tol
+        tolerance = _FEASOL if control.implicit_tol is None else control.implicit_tol
+        v = problem.values(x)
         below, above = v - problem.lower, problem.upper - v
         near = movable & ~(low | high) & (xp.minimum(below, above) <= tolerance)
         low, high = low | (near & (below <= above)), high | (near & (below > above))
@@ -166,7 +176,8 @@ def _culprits(problem: Problem, claim: Claim) -> str:
     xp, n, w = problem.backend.xp, problem.n, claim.refutation
     weights = abs(w) * problem.terms(xp.ones_like(claim.x))
     weights = xp.where(weights > 0, weights, abs(w))  # an empty row
-    count, order, names = int(xp.count_nonzero(w)), xp.argsort(-weights[:, 0]), []
+    count, order = int(xp.count_nonzero(w)), xp.argsort(-weights[:, 0])
+    names = []
     for place in range(min(count, _NAMED)):
         j = int(order[place])
         side = "l" if float(w[j, 0]) > 0 else "u"

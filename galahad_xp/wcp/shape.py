@@ -11,6 +11,7 @@ from galahad_xp.wcp.problem import Claim, Problem
 
 _PROBES = 2  # random directions. One may miss a variable by chance.
 _STILL = 1e-11  # a variable that moves less than this in a unit step along the set is constant
+_TOLERANCE, _REFINEMENTS = 1e-8, 10  # of a projection onto the hull
 
 
 class Hull:
@@ -33,11 +34,14 @@ class Hull:
         backend, xp, E, size = self._problem.backend, self._problem.backend.xp, self._E, self._columns.size
         if E is None:
             return self._held[: self._problem.n, :]
-        saddle, m = diagonal_saddle(E, ("auto", "auto"), self._ledger), E.shape[0]
-        saddle.factorize(backend.full((size, 1), 1.0), backend.full((m, 1), 0.0))
+        saddle = diagonal_saddle(E, ("auto", "auto"), self._ledger)
+        saddle.factorize(backend.full((size, 1), 1.0), backend.full((E.shape[0], 1), 0.0))
         directions = backend.random((size, _PROBES))
         for _ in range(2):  # the second pass removes the rounding of the first
-            directions = directions - saddle.solve(xp.concat([0 * directions, E @ directions]), 1e-8, 10)[0][:size, :]
+            directions = (
+                directions
+                - saddle.solve(xp.concat([0 * directions, E @ directions]), _TOLERANCE, _REFINEMENTS).V[:size, :]
+            )
         return ~self._columns.place(xp.max(abs(directions), axis=1)[:, None] > _STILL)
 
     def axes(self, x: Array, constant: Array) -> Array:
@@ -58,5 +62,5 @@ class Hull:
         backend, xp, size = self._problem.backend, self._problem.backend.xp, self._columns.size
         if self._E is None:
             return xp.eye(size, dtype=xp.float64, device=backend.device)
-        rows = Subset(backend, independent_rows(self._E, self._claim.accuracy.entries / 4, self._ledger))
+        rows = Subset(backend, independent_rows(self._E, self._claim.accuracy.for_rank, self._ledger))
         return xp.linalg.qr(self._E.take(rows.indices).dense().T, mode="complete")[0][:, rows.size :]

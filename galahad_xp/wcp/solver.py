@@ -47,8 +47,12 @@ def solve(
 
     $$c_l \le Ax \le c_u, \qquad x_l \le x \le x_u$$
 
-    The point has dual variables with $g = A^T (y_l + y_u) + z_l + z_u$, and the product of every slack and its
-    dual variable is the same. For g = 0 that is the analytic centre.
+    The lower bounds come first, so **`wcp.solve(A, b)` means A x >= b**. For A x <= b pass `c_u=b`, and for
+    A x = b pass `c_l=b, c_u=b`.
+
+    By default the point is the analytic centre, where the product of the slacks (the distances from the bounds) is
+    largest. In general it has dual variables with $g = A^T (y_l + y_u) + z_l + z_u$, and the product of every slack
+    and its dual variable is the same.
 
     Parameters
     ----------
@@ -56,11 +60,11 @@ def solve(
         Dense, sparse or from `galahad_xp.matrix`. It may have no rows, or be None if another argument tells n.
         A `scipy.optimize.LinearConstraint` brings `c_l` and `c_u` with it.
     c_l, c_u : scalar or (m,) array_like, optional
+        The lower and upper bounds on A x. None, or an infinite entry, is no bound; equal bounds make an equality.
     x_l, x_u : scalar or (n,) array_like, optional
-        The bounds. None, or an infinite entry, is no bound; equal bounds make an equality.
-        `x_l` may be a `scipy.optimize.Bounds`.
+        The lower and upper bounds on x, likewise. `x_l` may be a `scipy.optimize.Bounds`.
     g : (n,) array_like, optional
-        The target of the dual equations, as the gradient of a linear objective.
+        The gradient of a linear objective, which draws the point towards low g'x. None is zero.
     x0 : (n,) array_like, optional
         A starting point. It need not be feasible.
     axes : bool
@@ -69,15 +73,15 @@ def solve(
         Receives each row of the history, with the iterate as `x`. A true return value stops the solve.
     control : Control, optional
         Options. Further keywords override them.
-    backend : {"numpy", "cupy"}, optional
-        Where to compute, if not where the arguments are.
+    backend : str, optional
+        Where to compute: "numpy" or "cupy". By default, where the arguments are.
 
     Returns
     -------
     Result
-        With `SUCCESS`, `x` is strictly inside every side but the implicit equalities, which `x_stat` and
-        `c_stat` mark. On a flat set it is the centre of the relative interior. On an unbounded set
-        `has_centre` is false, and `x` is an interior point of moderate size.
+        With `SUCCESS`, `x` is strictly inside every bound but those on which all feasible points lie. `x_stat` and
+        `c_stat` mark these "implicit equalities", and `x` is the centre of the flat set that they leave. On an
+        unbounded set `has_centre` is false, and `x` is an interior point of moderate size.
 
     Raises
     ------
@@ -88,7 +92,7 @@ def solve(
 
     Notes
     -----
-    `INFEASIBLE` comes with a `certificate`, and `UNBOUNDED` (no dual variables fit g) with a `ray`. The other
+    `INFEASIBLE` comes with a `certificate`, and `UNBOUNDED` (g'x falls without end) with a `ray`. The other
     failing statuses are `ILL_CONDITIONED`, `STEP_TOO_SMALL`, `ITERATION_LIMIT`, `TIME_LIMIT` and
     `STOPPED_BY_CALLBACK`.
 
@@ -104,8 +108,10 @@ def solve(
     array([1., 1.])
     """
     control = flattened(merged(Control, control, options), "sbls_control", _FROM_SBLS)
-    monitor, strategy = Monitor(control, callback), chosen_strategy(control, options)
-    (A, c_l, c_u), (x_l, x_u) = unwrapped_constraint(A, c_l, c_u), unwrapped_bounds(x_l, x_u, "x")
+    monitor = Monitor(control, callback)
+    strategy = chosen_strategy(control, options)
+    A, c_l, c_u = unwrapped_constraint(A, c_l, c_u)
+    x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
     require_same_labels(A, {"c_l": c_l, "c_u": c_u}, {"x_l": x_l, "x_u": x_u, "g": g, "x0": x0})
     bounds = {"c_l": c_l, "c_u": c_u, "x_l": x_l, "x_u": x_u}
     caller = identify(backend, {"A": A} if A is not None else bounds, bounds | {"g": g, "x0": x0})
@@ -128,7 +134,7 @@ def _problem(
 ) -> tuple[Problem, Array, str]:
     """The checked problem and start, and a description of its first crossed bounds, which it has as equal."""
     backend, xp = caller.backend, caller.backend.xp
-    backend.library(control.symmetric_linear_solver)
+    backend.library(control.symmetric_linear_solver)  # raises for an unknown name
     if A is None:
         vectors = (
             checks.real_array(backend, value, "x_l, x_u, g or x0")
@@ -143,8 +149,7 @@ def _problem(
     x_l, x_u = checks.bounds(caller, bounds["x_l"], bounds["x_u"], "x", n, control)
     c_l, c_u = checks.bounds(caller, bounds["c_l"], bounds["c_u"], "c", m, control)
     crossed = checks.crossing(backend, x_l, x_u, "x") or checks.crossing(backend, c_l, c_u, "c")
-    g, x0 = (
-        xp.zeros_like(x_l) if v is None else checks.vector(backend, v, name, n) for name, v in (("g", g), ("x0", x0))
-    )
+    g = xp.zeros_like(x_l) if g is None else checks.vector(backend, g, "g", n)
+    x0 = xp.zeros_like(x_l) if x0 is None else checks.vector(backend, x0, "x0", n)
     lower = xp.concat([x_l, c_l])
     return Problem(matrix, lower, xp.maximum(lower, xp.concat([x_u, c_u])), g, caller.precision), x0, crossed

@@ -12,14 +12,17 @@ from galahad_xp.wcp.path import Iterate
 from galahad_xp.wcp.polyhedron import largest
 
 _HEAVIEST = 1e3  # how far a target may grow
+_NARROWEST_BAND = 1 - 1e-5  # at 1, every product would have to equal its target
+_DECAY, _LEAST_SHARE = 0.8, 0.02  # strategies 3 and 4 leave ever less of a slack, down to this share
+_BARELY = 1e-4  # in units, the default of `insufficiently_feasible`
+_NEGLIGIBLE = 1e3  # a perturbation that would be so many times smaller than the true slack is dropped
 
 
 def chosen_strategy(control: Control, keywords: Mapping[str, Any]) -> int | None:
     """The perturbation strategy, from 0 to 4, or None to tighten within the Newton steps."""
     strategy = control.perturbation_strategy
-    for name in [*given(control), *keywords]:
-        if declared(Control)[name].rule.method and strategy is None:
-            return 2
+    if strategy is None and any(declared(Control)[name].rule.method for name in [*given(control), *keywords]):
+        return 2
     if control.perturb_start > 0 and (control.initial_point or (strategy is not None and strategy <= 0)):
         raise InputError("option perturb_start needs initial_point 0 and a strategy that relaxes the bounds")
     return None if strategy is None else max(strategy, 0)
@@ -30,9 +33,11 @@ class Tightening:
 
     def __init__(self, backend: Backend, strategy: int, control: Control) -> None:
         self._backend, self._strategy, self._control = backend, strategy, control
-        self._share = control.reduce_perturb_factor if 0 < control.reduce_perturb_factor < 1 else 0.25
-        self._multiplier = control.reduce_perturb_multiplier if 0 < control.reduce_perturb_multiplier < 1 else 0.01
-        self._band = min(control.mu_accept_fraction, 1 - 1e-5) if control.mu_accept_fraction > 0 else 0.5
+        share, multiplier = control.reduce_perturb_factor, control.reduce_perturb_multiplier
+        self._share = share if 0 < share < 1 else Control.reduce_perturb_factor
+        self._multiplier = multiplier if 0 < multiplier < 1 else Control.reduce_perturb_multiplier
+        band = control.mu_accept_fraction
+        self._band = min(band, _NARROWEST_BAND) if band > 0 else Control.mu_accept_fraction
 
     def is_due(self, it: Iterate) -> bool:
         """Whether the iterate is near enough to the centre of the relaxed polyhedron."""
@@ -44,12 +49,12 @@ class Tightening:
         xp, barely = self._backend.xp, self._control.insufficiently_feasible
         true = value - theta
         reduced = xp.maximum(self._share * value - true, xp.zeros_like(value))
-        if self._strategy >= 3:
-            self._share = max(0.8 * self._share, min(self._share, 0.02))
-        if self._strategy % 2:
+        if self._strategy in (3, 4):
+            self._share = max(_DECAY * self._share, min(self._share, _LEAST_SHARE))
+        if self._strategy in (1, 3):
             return reduced
-        holds = true > (barely if barely is not None and barely > 0 else 1e-4 * unit)
-        restored = xp.where(holds | (true > 1e3 * self._multiplier * theta), 0.0, self._multiplier * theta)
+        holds = true > (barely if barely is not None and barely > 0 else _BARELY * unit)
+        restored = xp.where(holds | (true > _NEGLIGIBLE * self._multiplier * theta), 0.0, self._multiplier * theta)
         return xp.where(true > 0, restored, reduced)
 
     def targets(self, mu: Array, theta: Array, base: Array | float) -> Array:

@@ -23,7 +23,7 @@ class Task(NamedTuple):
 
     g: Array  # on v
     control: Control
-    strategy: int | None
+    strategy: int | None  # see `chosen_strategy`
     monitor: Monitor
     show: Callable[[Array], Array]  # x as the caller sees it
     obj_at_origin: float
@@ -33,9 +33,9 @@ class Task(NamedTuple):
     def aside(self, phase: str, x: Array, P: Polyhedron, **options: Any) -> "Task":
         """For a polyhedron other than the caller's, whose options do not fit it. The caller is shown x."""
         kept = {name: getattr(self.control, name) for name in _OF_ANY_POLYHEDRON}
-        show, g = lambda _: self.show(x), P.backend.xp.zeros_like(P.lower)
+        control, g = Control(**kept, **options), P.backend.xp.zeros_like(P.lower)
         return self._replace(
-            g=g, control=Control(**kept, **options), strategy=None, show=show, is_last=False, phase=phase
+            g=g, control=control, strategy=None, show=lambda _: self.show(x), is_last=False, phase=phase
         )
 
     def tightening(self, P: Polyhedron) -> Tightening | None:
@@ -50,8 +50,9 @@ class Walk:
     """A polyhedron with its Newton equations. The free variables marked `still` stay where they are."""
 
     def __init__(self, task: Task, P: Polyhedron, still: Array | None = None) -> None:
-        still = P.unit < 0 if still is None else still
-        self.task, self.P, self.still, self.newton = task, P, still, Newton(P, still, task.control, task.monitor.ledger)
+        self.task, self.P = task, P
+        self.still = P.unit < 0 if still is None else still  # by default, none
+        self.newton = Newton(P, self.still, task.control, task.monitor.ledger)
 
     def going_on(self, task: Task, still: Array) -> "Walk":
         """The walk of a later phase. It keeps the equations' symbolic work if it can."""
@@ -62,6 +63,7 @@ class Walk:
         return walk
 
     def step(self, it: Iterate, aim: Aim) -> tuple[Iterate, Move]:
+        """A Newton step, counted and logged. One that overflows is not taken."""
         task, P, backend, xp = self.task, self.P, self.P.backend, self.P.backend.xp
         first = task.phase != "centring"
         new, move = path.newton_step(
@@ -84,6 +86,7 @@ class Walk:
         return it, move
 
     def dual_residual(self, it: Iterate) -> Array:
+        """g - M'y - S'(z - theta_d), in the entries of v that move."""
         P = self.P
         return P.backend.xp.where(
             P.movable & ~self.still, self.task.g - P.forces(it.y) - P.sides.spread(it.z - it.theta_d), 0.0

@@ -17,15 +17,15 @@ class Watch:
 
     def __init__(self, control: Control, monitor: Monitor, may_give_way: bool) -> None:
         self._control, self._monitor, self._may_give_way = control, monitor, may_give_way
-        self._record = self._last = math.inf
-        self._poor = self._idle = 0
+        self._record, self._poor = math.inf, 0  # the last gain by the caller's standard, and the steps since
+        self._last, self._idle = math.inf, 0  # the same by `_GAIN`
 
     def stalled(self, measure: float, full_step: bool) -> bool:
-        """Whether it is time to look for the reason."""
+        """Take a step's measure. True at each multiple of `_PATIENCE` idle steps: time to look for the reason."""
         good = measure < self._control.required_infeas_reduction * self._record
         self._record, self._poor = (measure, 0) if good else (self._record, self._poor + 1)
-        gained, weight = measure < _GAIN * self._last, _FULL_STEP if full_step else 1
-        self._last, self._idle = (measure, 0) if gained else (self._last, self._idle + weight)
+        weight = _FULL_STEP if full_step else 1
+        self._last, self._idle = (measure, 0) if measure < _GAIN * self._last else (self._last, self._idle + weight)
         return self.spent or (self.idle and self._idle % _PATIENCE < weight)
 
     @property
