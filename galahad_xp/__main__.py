@@ -13,8 +13,9 @@ from galahad_xp.backends.detect import named
 from galahad_xp.core.errors import InputError
 
 N = 120
-STEP = sp.csr_array(sp.eye_array(N, N + 1) - sp.eye_array(N, N + 1, k=1))
-PLANTED = np.maximum(np.sin(np.arange(N)), 0) / np.maximum(np.sin(np.arange(N)), 0).sum()
+STEP = sp.csr_array(sp.eye_array(N, N + 1) - sp.eye_array(N, N + 1, k=1))  # the differences of neighbours
+PLANTED = np.maximum(np.sin(np.arange(N)), 0)  # the answer of the fits: half zeros, and with a sum of one
+PLANTED /= PLANTED.sum()
 
 
 def _fit(solve: Callable[..., Any], A: Any, **arguments: Any) -> tuple[Any, Any]:
@@ -46,6 +47,7 @@ def _wcp(A: Any, **options: Any) -> tuple[Any, Any]:
 
 
 def _check(label: str, problem: Callable[..., tuple[Any, Any]], A: Any, **options: Any) -> bool:
+    """Print whether `problem`, which returns a result and the x that it should have, came out right."""
     try:
         result, expected = problem(A, **options)
         error = np.abs(result.x - expected).max() / np.abs(expected).max()

@@ -8,7 +8,9 @@ try:
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
-    raise ImportError("galahad_xp.plot needs matplotlib: install galahad-xp[plot]") from error
+    raise ImportError(
+        'galahad_xp.plot needs matplotlib (galahad-xp[plot]): in the clone, run pip install ".[plot]"'
+    ) from error
 
 from galahad_xp.core.result import BaseResult
 
@@ -53,14 +55,15 @@ def history(result: BaseResult, ax: Any = None) -> Any:
         name = method.replace("_", " ")
         ax.text(steps[0] - 0.4, 0.02, name, transform=ax.get_xaxis_transform(), rotation=90, va="bottom", color="0.4")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="iteration", title=repr(result).partition(". ")[0].splitlines()[0])
+    first_sentence = repr(result).partition(". ")[0].splitlines()[0]
+    ax.set(xlabel="iteration", title=first_sentence)
     if ax.lines:
         ax.legend()
     return ax
 
 
 def _by_iteration(result: BaseResult) -> list[dict[str, Any]]:
-    """A large batch runs in chunks, each of which counts its iterations from the same start."""
+    """A large batch runs in chunks, each of which counts its iterations from the same start. The worst counts."""
     merged: dict[int, dict[str, Any]] = {}
     for row in result.history:
         earlier = merged.get(row.iter, row)

@@ -176,12 +176,12 @@ class BLLS:
 
     def _with_products(self, *vectors: ArrayLike) -> Any:
         """The solve as a function of its callbacks. It must not hold on to this object, which may be dropped."""
-        shape, base = self._require(self._pattern is None and self._shape, "import_without_a"), self._base
-        keywords, inform = self._keywords, self._inform
+        shape = self._require(self._pattern is None and self._shape, "import_without_a")
+        base, keywords, inform = self._base, self._keywords, self._inform
 
         def run(eval_APROD: Any, eval_ASPROD: Any, eval_AFPROD: Any, eval_prec: Any, userdata: Any = None) -> Solution:
             products = Products(shape, base, userdata, eval_APROD, eval_ASPROD, eval_AFPROD)
-            # Our own rule for ending CGLS looks at the variables that are held, which eval_AFPROD leaves out.
+            # Our own rule for ending conjugate gradients looks at the variables on bounds, which eval_AFPROD omits.
             chosen = {"stop_cg_relative": 0.01} | keywords if eval_AFPROD else keywords
             return _solve(chosen, inform, shape, lambda: products, vectors, eval_prec, userdata)
 

@@ -45,7 +45,7 @@ class Pattern(NamedTuple):
 
 
 class Package(threading.local):
-    """Each thread sees its own."""
+    """The options, the problem and the last `inform` of one module. Each thread sees its own."""
 
     def __init__(self, name: str, kind: type[Options]) -> None:
         self._name, self._kind = name, kind
@@ -99,6 +99,7 @@ class Package(threading.local):
 
 @contextmanager
 def as_status(inform: dict[str, Any]) -> Iterator[list[StatusError]]:
+    """Turn an error into a warning, a status in `inform`, and an entry in the list that is yielded."""
     faults: list[StatusError] = []
     try:
         yield faults

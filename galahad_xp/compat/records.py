@@ -57,13 +57,13 @@ class Record(dict[str, Any]):
 
 def record(name: str) -> Record:
     """A new record with GALAHAD's starting values."""
-    return Record(
-        (
-            key,
-            record(value["see"]) if isinstance(value, dict) else np.array(value) if isinstance(value, list) else value,
-        )
-        for key, value in _table()[name].items()
-    )
+    return Record((key, _starting_value(value)) for key, value in _table()[name].items())
+
+
+def _starting_value(entry: Any) -> Any:
+    if isinstance(entry, dict):
+        return record(entry["see"])
+    return np.array(entry) if isinstance(entry, list) else entry
 
 
 def given(
@@ -73,11 +73,13 @@ def given(
 
     Those are the ones that were assigned, that differ from GALAHAD's defaults, or that are in a dict of a few.
     """
-    specs, keywords = declared(kind) if kind else {}, dict[str, Any]()
+    specs = declared(kind) if kind else {}
+    keywords: dict[str, Any] = {}
     assigned = getattr(options, "assigned", options if 2 * len(options) < len(defaults) else ())
     for key, value in options.items():
         name = key if key in defaults else key.lower().replace("_control", "_options")
-        name, own = _SYNONYMS.get(name, name), _SYNONYMS.get(name, name).replace("_options", "_control")
+        name = _SYNONYMS.get(name, name)  # as GALAHAD's record has it
+        own = name.replace("_options", "_control")  # as our control has it
         value = value.rstrip() if isinstance(value, str) else value
         if name not in defaults and own not in specs:
             raise InputError(f"unknown option {path + key!r}")

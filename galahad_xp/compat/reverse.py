@@ -12,6 +12,9 @@ from galahad_xp.compat.products import Callback, only
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import Array
 
+# The statuses that ask for a product. A "listed" one needs only some entries of v, or of A'v.
+_PRODUCT, _TRANSPOSED, _LISTED, _LISTED_SPARSE, _LISTED_TRANSPOSED, _PRECONDITIONER = range(2, 8)
+
 
 class Reverse:
     """The arrays through which a product is asked for and given. Each has room for max(m, n) entries.
@@ -60,13 +63,15 @@ class Conversation:
                 raise message
             return message
         status, v, p, indices = message
-        reverse.v[: len(v)], reverse.nz_v[: len(indices)], reverse.nz_v_end = v, indices, len(indices)
+        reverse.v[: len(v)] = v
+        reverse.nz_v[: len(indices)] = indices
+        reverse.nz_v_end = len(indices)
         self._asked = status, p
         return status
 
     def _collect(self, reverse: Reverse, status: int, p: Array) -> int:
         p[:] = reverse.p[: len(p)]
-        if status == 5:
+        if status == _LISTED_SPARSE:
             listed = np.asarray(reverse.nz_p[: reverse.nz_p_end]) - self._base
             if not np.all((listed >= 0) & (listed < len(p))):
                 raise InputError(f"nz_p has an index outside {self._base} to {len(p) - 1 + self._base}")
@@ -87,10 +92,10 @@ def _work(run: Callable[..., Any], requests: queue.SimpleQueue[Any], answers: qu
         return answers.get()
 
     callbacks: dict[str, Callback] = {
-        "eval_APROD": lambda _, transpose, v, p: ask(3 if transpose else 2, v, p),
-        "eval_ASPROD": lambda _, v, p, nonzero: ask(5 if 3 * len(nonzero) <= len(v) else 4, v, p, nonzero),
-        "eval_AFPROD": lambda _, transpose, v, p, free: ask(6 if transpose else 4, v, p, free),
-        "eval_prec": lambda _, v, p: ask(7, v, p),
+        "eval_APROD": lambda _, transpose, v, p: ask(_TRANSPOSED if transpose else _PRODUCT, v, p),
+        "eval_ASPROD": lambda _, v, p, nz: ask(_LISTED_SPARSE if 3 * len(nz) <= len(v) else _LISTED, v, p, nz),
+        "eval_AFPROD": lambda _, transpose, v, p, free: ask(_LISTED_TRANSPOSED if transpose else _LISTED, v, p, free),
+        "eval_prec": lambda _, v, p: ask(_PRECONDITIONER, v, p),
     }
     try:
         requests.put(run(**callbacks))

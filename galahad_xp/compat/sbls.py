@@ -67,7 +67,8 @@ def factorize_matrix(
     """Form and factorize the preconditioner. Only preconditioner 5 reads `D`. A later call reuses the analysis."""
     if _package.solving(n=n, m=m):
         loaded, keywords = _package.loaded, _package.keywords
-        earlier, loaded["factors"] = loaded.get("factors"), None
+        earlier = loaded.get("factors")
+        loaded["factors"] = None  # until this call succeeds
         with _package.reporting(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* was added to the diagonal of H")  # GALAHAD says so in `perturbed`
             H, A, C = map(Pattern.filled, loaded["patterns"], (H_val, A_val, C_val))
@@ -82,9 +83,10 @@ def factorize_matrix(
 def _lower_triangle(given: StoredMatrix) -> Any:
     """GALAHAD mirrors an entry that is above the diagonal. A whole symmetric matrix is taken as it is."""
     M, order = given.entries, given.shape[0]
-    if not M.is_sparse or not (above := M.band(-1, order)).nnz or not abs(M.band(order, -1) + -above.T).host().sum():
+    if not M.is_sparse or not (above := M.band(-1, order)).nnz:
         return given
-    return M.band(order, 0) + above.T
+    asymmetry = abs(M.band(order, -1) + -above.T).host().sum()
+    return M.band(order, 0) + above.T if asymmetry else given
 
 
 def solve_system(n: int, m: int, rhs: ArrayLike) -> Array:

@@ -64,7 +64,8 @@ def solve(
             A, cohort = _package.loaded["A"].filled(Ao_val), _package.loaded["cohort"]
             fit = sllsb.solve(A, b, cohort=cohort, sigma=weight(sigma), w=w, x_s=x_s, x0=start(x), **_package.keywords)
             fill(_package.inform, fit, feasible=True)
-            return fit.x, np.r_[fit.y, np.zeros(max(m, 0))][: max(m, 0)], fit.z, fit.r, fit.x_stat.astype(np.int32)
+            y = np.r_[fit.y, np.zeros(max(m, 0))][: max(m, 0)]  # m entries, even if there is only the one cohort
+            return fit.x, y, fit.z, fit.r, fit.x_stat.astype(np.int32)
     return unsolved(n, m, n, o, n, statuses=1)
 
 

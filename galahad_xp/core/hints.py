@@ -29,7 +29,7 @@ _OURS = {
     "A_ub b_ub": ("c_u",),
     "c cost": ("g", "linear"),
 }
-_MORE = {
+_MORE = {  # further advice, by the first word of an entry above and the package
     ("A_eq", "WCP"): " An equality is a row of A whose two bounds are equal.",
     ("A_eq", "BLLS"): " For sums that are fixed, use sllsb.solve.",
     ("A_ub", "WCP"): " All the rows go into A.",
@@ -37,11 +37,12 @@ _MORE = {
 
 
 def unknown_keyword(name: str, package: str, options: Iterable[str]) -> str:
+    """The message, with our word for another library's or else the nearest spelling."""
     known = {*options, *ARGUMENTS.get(package, "").split()}
-    words = next((words for words in _OURS if name in words.split()), "")
-    ours = next((names.split() for names in _OURS.get(words, ()) if known.issuperset(names.split())), [])
     if name in known:
         return f"{name!r} is an argument of the call, and not an option"
+    words = next((words for words in _OURS if name in words.split()), "")
+    ours = next((names.split() for names in _OURS.get(words, ()) if known.issuperset(names.split())), [])
     if not words:  # a misspelling, unless nothing is close
         spellings = {word.lower(): word for word in sorted(known)}
         ours = [spellings[word] for word in difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.8)]

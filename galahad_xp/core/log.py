@@ -4,7 +4,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from galahad_xp.core.options import CommonOptions
+from galahad_xp.core.options import STANDARD_OUTPUT, CommonOptions
 from galahad_xp.core.specfile import unquoted
 
 
@@ -35,7 +35,7 @@ class Log:
     def _print(self, text: str, unit: int) -> None:
         prefix = unquoted(self._control.prefix)
         for line in text.splitlines():
-            print(prefix + line, file=sys.stdout if unit == 6 else sys.stderr, flush=True)
+            print(prefix + line, file=sys.stdout if unit == STANDARD_OUTPUT else sys.stderr, flush=True)
 
 
 def _cell(name: str, value: Any) -> str:

@@ -50,7 +50,9 @@ class Monitor:
             try:
                 from tqdm.auto import tqdm
             except ImportError as error:
-                raise ImportError("option progress needs tqdm: install galahad-xp[progress]") from error
+                raise ImportError(
+                    'option progress needs tqdm (galahad-xp[progress]): in the clone, run pip install ".[progress]"'
+                ) from error
             self._bar = tqdm()
 
     def __exit__(self, *exception: object) -> None:
@@ -60,7 +62,7 @@ class Monitor:
     def chunks(self, count: int, width: int) -> Iterator[slice]:
         """Cut a batch into even chunks of at most this width. Each counts its iterations from the same start."""
         first = last = self.iteration
-        pieces = -(-count // max(width, 1))
+        pieces = -(-count // max(width, 1))  # rounded up
         for piece in range(pieces):
             self.iteration = first
             yield slice(piece * count // pieces, (piece + 1) * count // pieces)
@@ -74,6 +76,7 @@ class Monitor:
             self._bar.reset(total=columns)
 
     def retire(self, columns: int) -> None:
+        """Count so many columns of the batch as done."""
         if self._bar is not None and self._bar.total:
             self._bar.update(columns)
 

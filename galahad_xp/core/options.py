@@ -18,6 +18,8 @@ from galahad_xp.core.hints import unknown_keyword
 _T = TypeVar("_T")
 _O = TypeVar("_O", bound="Options")
 _NOT_USED = frozenset(["SLS", "ULS", "FDC", "FIT", "ROOTS", "CRO", "CONVERT"])  # GALAHAD's inner packages
+_NO_LIMIT = 2**31 - 2  # for GALAHAD's negative `maxit`
+STANDARD_OUTPUT = 6  # Fortran's unit for it
 
 
 def _once_per_class(function: Callable[[type], _T]) -> Callable[[type], _T]:
@@ -68,7 +70,8 @@ class Declared:
 @_once_per_class
 def declared(cls: type) -> dict[str, Declared]:
     """The options of a record, by name."""
-    hints, found = typing.get_type_hints(cls), {}
+    hints = typing.get_type_hints(cls)
+    found = {}
     for item in fields(cls):
         kinds = typing.get_args(hints[item.name]) or (hints[item.name],)
         found[item.name] = Declared(kinds[0], type(None) in kinds, item.default, item.metadata["rule"])
@@ -121,11 +124,11 @@ class Options(_Named):
     """The base of every `Control`."""
 
     _package: ClassVar[str] = ""
-    _in_every_specfile: ClassVar[tuple[str, ...]] = ()
+    _in_every_specfile: ClassVar[tuple[str, ...]] = ()  # options that count as named once a specfile is read
 
     def __new__(cls, **values: Any) -> Self:
-        for name in sorted(values.keys() - declared(cls).keys()):
-            raise InputError(unknown_keyword(name, cls._package, declared(cls)))
+        if unknown := values.keys() - declared(cls).keys():
+            raise InputError(unknown_keyword(min(unknown), cls._package, declared(cls)))
         control = super().__new__(cls)
         # `dataclasses.replace` passes every field, which says nothing about any of them.
         object.__setattr__(control, "_named", frozenset(values if len(values) < len(declared(cls)) else ()))
@@ -141,7 +144,8 @@ class Options(_Named):
     def __post_init__(self) -> None:
         for name, spec in declared(type(self)).items():
             if (value := getattr(self, name)) is not spec.default:
-                object.__setattr__(self, name, value := _converted(name, value, spec))
+                value = _converted(name, value, spec)
+                object.__setattr__(self, name, value)
                 if spec.rule.inert and value != spec.default:
                     warnings.warn(f"option {name} has no effect: {spec.rule.inert}", stacklevel=3)
 
@@ -150,11 +154,12 @@ class Options(_Named):
 
     @classmethod
     def from_specfile(cls, path: str | os.PathLike[str], base: Self | None = None) -> Self:
-        """Read this package's block of a GALAHAD specfile, over `base` or the defaults.
+        """Read this solver's block of a specfile (GALAHAD's text file of options), over `base` or the defaults.
 
         An unknown keyword gives a warning and a bad value an `InputError`, each with its line number.
         """
-        base, values = merged(cls, base, {}), read_options(cls, path)
+        base = merged(cls, base, {})
+        values = read_options(cls, path)
         nested = {
             name: merged(type(record), record, inner)
             for name, record in base._nested().items()
@@ -227,7 +232,7 @@ def changed(control: Options) -> dict[str, Any]:
 
 
 def given(control: Options) -> dict[str, Any]:
-    """Those, and the ones that the caller named."""
+    """The options that differ from their defaults, or that the caller named."""
     specs = declared(type(control))
     return {
         name: value for name, value in vars(control).items() if name in control._named or value != specs[name].default
@@ -239,7 +244,8 @@ def flattened(control: _O, nested: str, counterparts: Mapping[str, str]) -> _O:
     record = getattr(control, nested)
     if record is defaults(type(record)):
         return control
-    own, moved = changed(control), dict[str, Any]()
+    own = changed(control)
+    moved: dict[str, Any] = {}
     for name, value in changed(record).items():
         if name not in counterparts:
             warnings.warn(f"option {nested}.{name} has no effect in {control._package}", stacklevel=3)
@@ -269,15 +275,15 @@ def chosen_method(control: Any, keywords: Mapping[str, Any], possible: bool = Tr
 class CommonOptions(Options):
     """The options that all four packages have."""
 
-    error: int = option(6, "error-printout-device")
+    error: int = option(STANDARD_OUTPUT, "error-printout-device")
     """Where a failure is reported when `print_level` is positive: 6 is standard output, any other
     positive number standard error, and the rest nowhere."""
-    out: int = option(6, "printout-device")
+    out: int = option(STANDARD_OUTPUT, "printout-device")
     """Where the log goes: 6 is standard output, negative is nowhere, and the rest standard error."""
     print_level: int = option(0, "print-level")
-    """0 prints nothing, 1 a line an iteration, 2 adds detail and 3 the variables."""
+    """How much to print: 0 nothing, 1 a line for each iteration, 2 more detail, 3 the variables too."""
     prefix: str = option("", "output-line-prefix")
-    """Starts every printed line. Enclosing quotes are dropped."""
+    """Text that starts every printed line. Enclosing quotes are dropped."""
     space_critical: bool = option(False, "space-critical", inert="arrays are never over-allocated")
     """No effect."""
     deallocate_error_fatal: bool = option(False, "deallocate-error-fatal", inert="Python frees the memory")
@@ -289,22 +295,22 @@ class IterationOptions(CommonOptions):
     """The options that the three iterative solvers have."""
 
     start_print: int = option(-1, "start-print")
-    """The first iteration that is printed."""
+    """The first iteration that is printed; negative for the very first."""
     stop_print: int = option(-1, "stop-print")
     """The last iteration that is printed; negative for no end."""
     print_gap: int = option(1, "iterations-between-printing")
     """Print every so many iterations."""
     progress: bool = option(False, "show-progress-bar")
-    """Show a progress bar. Needs the extra `progress`."""
+    """Show a progress bar. Needs tqdm, which the extra `progress` installs."""
     maxit: int = option(
-        1000, "maximum-number-of-iterations", least=0, from_galahad=lambda most: most if most >= 0 else 2**31 - 2
+        1000, "maximum-number-of-iterations", least=0, from_galahad=lambda most: most if most >= 0 else _NO_LIMIT
     )
-    """The iteration limit."""
+    """The most iterations, after which the solve ends with `ITERATION_LIMIT`."""
     cpu_time_limit: float = option(-1.0, "maximum-cpu-time-limit")
-    """Seconds of processor time; negative for no limit."""
+    """The most seconds of processor time, after which the solve ends with `TIME_LIMIT`; negative for no limit."""
     clock_time_limit: float = option(-1.0, "maximum-clock-time-limit")
-    """Seconds of elapsed time; negative for no limit."""
+    """The most seconds of elapsed time, after which the solve ends with `TIME_LIMIT`; negative for no limit."""
     infinity: float = option(1e19, "infinity-value", least=math.ulp(0.0))
     """A bound of this size or more is no bound."""
     identical_bounds_tol: float = option(0.0, "identical-bounds-tolerance", least=0)
-    """Two bounds closer than this are both moved to their mean."""
+    """A lower and an upper bound that are closer than this are both moved to their mean."""

@@ -8,6 +8,8 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Times
 from galahad_xp.core.types import Array
 
+_SHOWN = 6  # the most entries of a vector that are printed
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BaseResult:
@@ -29,13 +31,13 @@ class BaseResult:
     time: Times
     """Where the time went. `float(time)` is the elapsed time in seconds."""
     history: tuple[Progress, ...]
-    """The figures of each iteration."""
+    """A dict of figures for each iteration, which `galahad_xp.plot.history` draws."""
     nfacts: int
-    """The number of factorizations."""
+    """The number of matrix factorizations."""
     factorization_real: int
-    """The number of entries in the last factors."""
+    """The number of entries that the last factorization stored."""
     linear_solver: str
-    """The library that made them, or "" if nothing was factorized."""
+    """The library that made the last factorization, or "" if there was none."""
 
     def __repr__(self) -> str:
         lines = [f"  {name:<15}{_brief(value)}" for name, value in self._shown().items()]
@@ -55,5 +57,5 @@ def _brief(value: Any) -> str:
     if value.ndim > 1:
         return " by ".join(map(str, value.shape)) + " array"
     size = value.shape[0]
-    shown = ", ".join(f"{float(value[index]):.6g}" for index in range(min(size, 6)))
-    return f"[{shown}, ...] ({size} entries)" if size > 6 else f"[{shown}]"
+    shown = ", ".join(f"{float(value[index]):.6g}" for index in range(min(size, _SHOWN)))
+    return f"[{shown}, ...] ({size} entries)" if size > _SHOWN else f"[{shown}]"

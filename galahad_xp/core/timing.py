@@ -41,6 +41,8 @@ def now() -> tuple[float, float]:
 
 
 class _Charge:
+    """Adds the time of a `with` block to a phase."""
+
     def __init__(self, spent: dict[str, float], phase: str) -> None:
         self._spent, self._phase = spent, phase
 

@@ -17,11 +17,13 @@ from galahad_xp.formats.text import read_lines
 
 _INFINITE = 1e20  # a bound of this size or more is none
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))  # the places in a line of fixed format
+_LAST_COLUMN = 72  # beyond it, the fixed format reads nothing
 _ROW_SECTIONS = {"ROWS", "LAZYCONS", "USERCUTS"}
 _OBJECTIVE = {"NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "QUADOBJ", "QMATRIX"}  # sections that leave the set alone
 _LEFT_OUT = {"SOS": "special ordered sets", "SETS": "special ordered sets", "CSECTION": "cones"}
 _NOT_LINEAR = {"QSECTION", "QCMATRIX", "INDICATORS", "GENCONS"}
 _SECTIONS = {"COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *_ROW_SECTIONS, *_OBJECTIVE, *_LEFT_OUT, *_NOT_LINEAR}
+# The headers that may have more words on their line.
 _TAKE_WORDS = {"NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION"}
 # The lower and the upper bound that each type sets. NaN stands for the line's value.
 _BOUND_TYPES: dict[str, tuple[float | None, float | None]] = {
@@ -36,7 +38,9 @@ _BOUND_TYPES: dict[str, tuple[float | None, float | None]] = {
 
 
 def read_mps(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read the polyhedron of an MPS file, in free or fixed format, plain or gzipped.
+    """Read the constraints of an MPS file, the usual text format for linear programs.
+
+    It may be in free or fixed format, plain or gzipped.
 
     Returns
     -------
@@ -65,7 +69,7 @@ def read_mps(path: str | os.PathLike[str]) -> dict[str, Any]:
         for line, text in model.doubts.values():
             warnings.warn(f"{path}, line {line}: {text}", stacklevel=2)
         return polyhedron
-    line, cause = max(faults, key=lambda fault: fault[0])
+    line, cause = max(faults, key=lambda fault: fault[0])  # the format that got further is the likelier
     raise InputError(f"{path}, line {line}: {cause}")
 
 
@@ -77,7 +81,7 @@ def _fixed_fields(line: str) -> list[str]:
     line = line.partition(" $")[0]
     fields = [field for start, stop in _FIXED_FIELDS if (field := line[start:stop].strip())]
     # Text outside the fields would be lost.
-    return fields if " ".join(fields).split() == line[:72].split() else line.split()
+    return fields if " ".join(fields).split() == line[:_LAST_COLUMN].split() else line.split()
 
 
 def _number(word: str) -> float:
@@ -146,7 +150,8 @@ class _Model:
 
     def _without_comment(self, words: list[str], section: str) -> list[str]:
         """A dollar sign starts a comment, unless it starts a name."""
-        new_name = 1 if section in _ROW_SECTIONS else 0 if len(words) > 1 and words[1] in self._rows else -1
+        is_entry = len(words) > 1 and words[1] in self._rows
+        new_name = 1 if section in _ROW_SECTIONS else 0 if is_entry else None  # where the line may bring in a name
         for place, word in enumerate(words):
             is_name = word != "$" and (place == new_name or word in self._rows or word in self._columns)
             if word.startswith("$") and not is_name:
@@ -217,7 +222,7 @@ class _Model:
         self._values[what][place] = value
 
     def _row_values(self, words: list[str], section: str) -> None:
-        named = len(words) % 2
+        named = len(words) % 2  # the set's name may be left out
         pairs = list(self._pairs(words[named:]))
         if self._is_first_set(section, words[0] if named else ""):
             for i, value in pairs:

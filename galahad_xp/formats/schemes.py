@@ -73,7 +73,8 @@ def matrix(
         raise InputError(f"shape must be two integers, neither negative, not {shape!r}")
     arrays = {"val": val, "row": row, "col": col, "ptr": ptr}
     given = {label for label, array in arrays.items() if array is not None}
-    for label in sorted(given ^ _ARRAYS[name]):
+    if wrong := given ^ _ARRAYS[name]:
+        label = min(wrong)
         raise InputError(f"scheme {name!r} {'does not take' if label in given else 'needs'} {label}")
 
     m, n = int(sizes[0]), int(sizes[1])
@@ -90,7 +91,8 @@ def matrix(
 
 
 def _canonical(scheme: str) -> str:
-    name = _SYNONYMS.get(name := str(scheme).strip().lower(), name)
+    name = str(scheme).strip().lower()
+    name = _SYNONYMS.get(name, name)
     if name not in _ARRAYS:
         raise InputError(f"unknown storage scheme {scheme!r}; these are known: {', '.join(_ARRAYS)}")
     return name
@@ -114,6 +116,7 @@ def _dense(backend: Backend, scheme: str, values: Array, m: int, n: int) -> Matr
 
 
 def _packed(backend: Backend, values: Array, n: int) -> Matrix:
+    """A lower triangle from its rows, laid end to end."""
     i, j = backend.arange(n)[:, None], backend.arange(n)[None, :]
     places = i * (i + 1) // 2 + backend.xp.minimum(i, j)
     return DenseMatrix(backend, backend.xp.tril(backend.take(values, places)))

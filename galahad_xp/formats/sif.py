@@ -1,4 +1,7 @@
-"""A least-squares problem as a file in the part of SIF that is also QPS, the quadratic form of MPS."""
+"""A least-squares problem as a file in SIF, the Standard Input Format of GALAHAD and CUTEst.
+
+It keeps to the part that is also QPS: the MPS format for linear programs, with a quadratic objective.
+"""
 
 import re
 from collections.abc import Iterator
@@ -10,6 +13,9 @@ import scipy.sparse as sp
 
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.types import Array
+
+_WIDTH = 12  # the characters in a number's field
+_NEEDLESS = re.compile(r"(?<!\d)0(?=\.)|(?<=e)\+0?|(?<=e-)0")  # the 0 of 0.5, the +0 of 1e+05 and the 0 of 1e-05
 
 
 def write(
@@ -24,22 +30,20 @@ def write(
 
     That keeps A as sparse as it is. `terms` are sigma, x_s and linear, and `sums` are E and the totals.
     """
-    (o, n), to_host, sigma = A.shape, A.backend.to_host, terms[0]
+    (o, n), to_host = A.shape, A.backend.to_host
+    sigma = terms[0]
     x_s, linear = (np.zeros(n) if V is None else to_host(V)[:, 0] for V in terms[1:])
     E, totals = (None, []) if sums is None else (sums[0], to_host(sums[1])[:, 0])
     constraints = A.host() if E is None else sp.vstack([A.host(), E.host()])
     m = constraints.shape[0]
-    rows, columns = (
-        [f"C{i + 1}" for i in range(m)] + ["OBJ"],
-        [f"X{j + 1}" for j in range(n)] + [f"R{i + 1}" for i in range(o)],
-    )
+    rows = [f"C{i + 1}" for i in range(m)] + ["OBJ"]
+    columns = [f"X{j + 1}" for j in range(n)] + [f"R{i + 1}" for i in range(o)]
     entries = sp.block_array(
         [[constraints, -sp.eye_array(m, o)], [sp.csr_array((linear - sigma * x_s)[None, :]), None]], format="csc"
     )
     rhs = np.r_[to_host(b)[:, 0], totals, -sigma / 2 * x_s @ x_s]  # the last is minus the objective's constant
-    lower, upper = (
-        np.r_[to_host(bound)[:, 0], np.full(o, sign * np.inf)] for bound, sign in zip(bounds, (-1, 1), strict=True)
-    )
+    lower = np.r_[to_host(bounds[0])[:, 0], np.full(o, -np.inf)]
+    upper = np.r_[to_host(bounds[1])[:, 0], np.full(o, np.inf)]
     diagonal = np.r_[np.full(n, sigma), np.ones(o)]
     lines = [
         "NAME          LSQ",
@@ -82,6 +86,6 @@ def _line(code: str, first: str, second: str, value: float | None) -> str:
 
 
 def _number(value: float) -> str:
-    """As many digits as fit SIF's field of 12 characters."""
-    texts = (re.sub(r"(?<!\d)0(?=\.)|(?<=e)\+0?|(?<=e-)0", "", f"{value:.{digits}g}") for digits in range(12, 0, -1))
-    return next(text for text in texts if len(text) <= 12)
+    """As many digits as fit the field."""
+    texts = (_NEEDLESS.sub("", f"{value:.{digits}g}") for digits in range(_WIDTH, 0, -1))
+    return next(text for text in texts if len(text) <= _WIDTH)
