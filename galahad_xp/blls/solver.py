@@ -60,46 +60,47 @@ def solve(
     Parameters
     ----------
     A : (o, n) matrix or operator, or (..., o, n) array
-        Dense, sparse, from `galahad_xp.matrix`, or an object with `shape`, `matvec` and `rmatvec`. With more
-        than two dimensions it is a stack, with a dense matrix for each problem.
+        A row for each of the o observations, and a column for each of the n variables. Dense, sparse, from
+        `galahad_xp.matrix`, or an object with `shape`, `matvec` and `rmatvec`. With more than two dimensions it is a
+        stack, with a dense matrix for each problem.
     b : array_like
         The observations, along `axis`. Every other axis counts problems. A masked entry has the weight 0, and an
         entry of weight 0 may be NaN.
     x_l, x_u : array_like, optional
         The bounds. None, or an infinite entry, is no bound. `x_l` may be a `scipy.optimize.Bounds`.
-    sigma : float, or array_like with the shape of `obj`
-        The weight of the regularization.
+    sigma : float, or array_like with an entry for each problem
+        The weight of the regularization, a ridge (Tikhonov) penalty on the distance from `x_s`.
     w : (o,) array_like, or with the shape of `b`, optional
-        The diagonal of W; nonnegative.
+        The weight of each squared residual, such as one over its variance: the diagonal of W. Nonnegative.
     x_s : array_like, optional
-        The point that the regularization pulls towards. Like the bounds, `linear` and `x0`, it is a number, a
-        vector that all the problems share, or an array with the shape of `x`.
+        The point that the regularization pulls towards, by default 0. Like the bounds, `linear` and `x0`, it is a
+        number, a vector that all the problems share, or an array with the shape of `x`.
     L : (p, n) matrix, optional
-        What the regularization measures, such as differences. By default the identity.
+        What the regularization measures, such as the differences of neighbours for a smooth x. By default x itself.
     linear : array_like, optional
         The coefficients of a linear term.
     least_norm : bool
-        Of all the minimizers, return the one nearest `x_s`.
+        If several x fit equally well, return the one nearest `x_s`.
     axis : int, optional
         The axis of `b` that holds the observations, and of `x` the variables: 0 by default, and the last for a stack.
     x0 : array_like, optional
         A starting point. It need not be feasible.
     x_stat : array_like, optional
-        A guess of the active set: negative starts a variable on its lower bound, positive on its upper.
+        A guess of which variables end on a bound: negative starts one on its lower bound, positive on its upper.
     M : (n, n) matrix, operator or callable, optional
-        A preconditioner for CGLS: a definite approximation of the inverse of A'WA + sigma I.
+        A preconditioner for conjugate gradients: a positive definite approximation of the inverse of A'WA + sigma I.
     callback : callable, optional
-        Receives each row of the history, with the iterate as `x`. A true return value stops the solve.
+        Called after each iteration with its row of `history`, and the point as `x`. Returning True stops the solve.
     control : Control, optional
         Options. Further keywords override them.
-    backend : {"numpy", "cupy"}, optional
-        Where to compute, if not where the arguments are.
+    backend : str, optional
+        Where to compute: "numpy" on the CPU, or "cupy" on a GPU. By default, where the arguments are.
 
     Returns
     -------
     Result
-        At a solution the gradient `g` equals `z`, which is at least 0 on a lower bound, at most 0 on an
-        upper bound and 0 elsewhere. `x` is within its bounds whatever the status.
+        The solution `x` is within its bounds whatever the status. At a solution the objective's gradient `g` equals the
+        dual variables `z`, which are at least 0 on a lower bound, at most 0 on an upper bound and 0 elsewhere.
 
     Raises
     ------
@@ -108,10 +109,11 @@ def solve(
 
     Notes
     -----
-    By default a point is a solution when its residual has vanished, or is orthogonal to every column of A
-    that is free to move, to a root-mean-square cosine of 1e-12. With sigma > 0 it is also one when its
-    objective is proved to be within 1e-8 of the least. The failing statuses are `UNBOUNDED`,
-    `ITERATION_LIMIT`, `TIME_LIMIT`, `STEP_TOO_SMALL`, `STOPPED_BY_CALLBACK` and `EVALUATION_FAILED`.
+    By default a point is a solution when its residual has vanished, or is at right angles to every column of A whose
+    variable could lower it: the cosines of those angles must be about 1e-12 or less. With sigma > 0, and neither `L`
+    nor `linear`, it is also one when its objective is proved to be within a relative 1e-8 of the least. The failing
+    statuses are `UNBOUNDED`, `ITERATION_LIMIT`, `TIME_LIMIT`, `STEP_TOO_SMALL`, `STOPPED_BY_CALLBACK` and
+    `EVALUATION_FAILED`.
 
     References
     ----------
@@ -153,7 +155,7 @@ def solve_gram(
     backend: str | None = None,
     **options: Any,
 ) -> Result:
-    r"""Minimize $\tfrac12 x^T G x - c^T x$ within bounds. For a fit, G is A'A and c is A'b.
+    r"""Minimize $\tfrac12 x^T G x - c^T x$ within bounds. For a fit, G is the Gram matrix A'A and c is A'b.
 
     The other arguments are those of `solve`, and the result's `r` is None.
 

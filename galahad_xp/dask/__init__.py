@@ -24,7 +24,7 @@ __all__ = ["Result", "blls", "sllsb"]
 
 
 def blls(A: MatrixLike, b: ArrayLike, x_l: ArrayLike = None, x_u: ArrayLike = None, **arguments: Any) -> Result:
-    """`galahad_xp.blls.solve`, lazily.
+    """`galahad_xp.blls.solve` on Dask arrays. Nothing is solved until the result is computed.
 
     Each chunk of problems in `b`, or in a stack A, is one task, and data for each problem are cut to match. A dense
     A that is chunked by rows is never in one place. A sparse one is put together on one worker, and stays sparse.
@@ -34,7 +34,7 @@ def blls(A: MatrixLike, b: ArrayLike, x_l: ArrayLike = None, x_u: ArrayLike = No
 
 
 def sllsb(A: MatrixLike, b: ArrayLike, **arguments: Any) -> Result:
-    """`galahad_xp.sllsb.solve`, lazily. The chunks are as for `blls`."""
+    """`galahad_xp.sllsb.solve` on Dask arrays. The chunks are as for `blls`."""
     return _solve(_sllsb, A, b, arguments)
 
 

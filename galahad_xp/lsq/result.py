@@ -13,7 +13,8 @@ class FitResult(BaseResult):
     """The fields that both least-squares results have. For a batch, each holds a value for every problem."""
 
     z: Array
-    """The dual variables of the bounds: at least 0 on a lower bound, at most 0 on an upper one, else 0."""
+    """The dual variables: the rate at which the objective rises with the bound that each variable is on. At least 0 on
+    a lower bound, at most 0 on an upper one, and otherwise 0."""
     r: Array | None
     """The residual A x - b, without the weights. It is NaN where b is missing, and None after `solve_gram`."""
     g: Array
@@ -25,9 +26,9 @@ class FitResult(BaseResult):
     ls_obj: float | Array
     """The objective without its regularization and its linear term."""
     dual_infeasibility: float | Array
-    """The largest violation of the dual optimality conditions."""
+    """The largest part of an entry of the gradient that no bound or sum accounts for. It is 0 at an exact solution."""
     cg_iter: int
-    """The number of CGLS steps."""
+    """The number of conjugate-gradient steps."""
     method: str
     """The methods that ran, in order, joined by "+"."""
 

@@ -17,12 +17,12 @@ class Control(InteriorOptions):
     _package = "SLLSB"
 
     stop_abs_d: float | None = option(None, "absolute-dual-accuracy", least=0)
-    """Stop when no entry of the dual infeasibility is larger than this. With `stop_rel_d` also None, the
-    test is free of units."""
+    """Stop when the optimality condition g[j] = y[cohort[j]] + z[j] holds to within this. With `stop_rel_d` also None,
+    the test does not depend on the units of the data."""
     stop_rel_d: float | None = option(None, "relative-dual-accuracy", least=0)
-    """The same, relative to the largest entry of the first gradient. The larger of the two holds."""
+    """As `stop_abs_d`, but relative to the largest entry of the first gradient. The larger of the two holds."""
     symmetric_linear_solver: str = option("auto", "symmetric-linear-equation-solver")
-    """The library that factorizes."""
+    """The library that factorizes matrices, such as "dense" or "superlu". "auto" chooses."""
     infinity: float = option(1e19, "infinity-value")
     """An entry of `x_l` or `x_u` of this size or more is no bound."""
     identical_bounds_tol: float = option(0.0, "identical-bounds-tolerance")
@@ -50,7 +50,7 @@ class Control(InteriorOptions):
     array_syntax_worse_than_do_loop: bool = option(False, "array-syntax-worse-than-do-loop", inert="it is for Fortran")
     """No effect."""
     generate_qplib_file: bool = option(False, "generate-qplib-file", choices=(False,))
-    """Must stay off; `generate_sif_file` writes the problem."""
+    """Must stay off: the QPLIB format is not written. `generate_sif_file` writes the problem to a file."""
     qplib_file_name: str = option("SLLSBPROB.qplib", "qplib-file-name", inert=_NO_QPLIB)
     """No effect."""
     qplib_file_device: int = option(53, "qplib-file-device", inert=_NO_QPLIB)
