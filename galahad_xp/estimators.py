@@ -53,13 +53,12 @@ class _Regression(MultiOutputMixin, RegressorMixin, BaseEstimator):
     intercept_: Array
 
     def _box(self) -> tuple[Array, Array]:
-        lower, upper = (
-            checks.as_columns(
-                HOST, checks.real_array(HOST, none if bound is None else bound, name), name, self.n_features_in_
-            )[:, 0]
-            for (name, bound), none in zip(self._named_bounds().items(), (-math.inf, math.inf), strict=True)
-        )
-        return lower, upper
+        def for_each_feature(name: str, default: float) -> Array:
+            bound = self._named_bounds()[name]
+            values = checks.real_array(HOST, default if bound is None else bound, name)
+            return checks.as_columns(HOST, values, name, self.n_features_in_)[:, 0]
+
+        return for_each_feature("bounds[0]", -math.inf), for_each_feature("bounds[1]", math.inf)
 
     def _named_bounds(self) -> dict[str, Any]:
         if not hasattr(self.bounds, "lb") and not (hasattr(self.bounds, "__len__") and len(self.bounds) == 2):
@@ -75,12 +74,15 @@ class _Regression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Fit to a dense or sparse X, and one target or several. Rows are paired by position."""
         require_same_labels(X, {}, self._named_bounds() | {"cohort": getattr(self, "cohort", None)})
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_forms(X))
-        home, (o, n), single = home_of(X), X.shape, "32" in str(X.dtype)
-        X, b = X if is_sparse(X) else HOST.asarray(X), checks.real_array(HOST, y, "y").reshape(o, -1)
-        w, (lower, upper) = _weights(sample_weight, o), self._box()
+        home, (o, n) = home_of(X), X.shape
+        single = "32" in str(X.dtype)
+        X = X if is_sparse(X) else HOST.asarray(X)
+        b = checks.real_array(HOST, y, "y").reshape(o, -1)
+        w = _weights(sample_weight, o)
+        lower, upper = self._box()
         x0 = np.atleast_2d(HOST.asarray(self.coef_)).T if self.warm_start and hasattr(self, "coef_") else None
-
         x0 = x0 if x0 is not None and x0.shape == (n, b.shape[1]) else None
+
         shifted = _centred(X, b, w) if self.fit_intercept else (X, b)
         coef, result = self._coefficients(_Fit(*shifted, lower, upper, {"w": w, "x0": x0}))
         if not result.success:
@@ -89,28 +91,26 @@ class _Regression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         intercept = np.average(b - X @ coef.T, 0, w) if self.fit_intercept else np.zeros(b.shape[1])
 
         dtype = home.xp.float32 if single else home.xp.float64
-        self.coef_, self.n_iter_ = home.asarray(coef[0] if y.ndim == 1 else coef, dtype), max(result.iter, 1)
+        self.coef_ = home.asarray(coef[0] if y.ndim == 1 else coef, dtype)
+        self.n_iter_ = max(result.iter, 1)
         self.intercept_ = float(intercept[0]) if y.ndim == 1 else home.asarray(intercept, dtype)
         return self
 
     def _coefficients(self, fit: _Fit) -> tuple[Array, FitResult]:
-        n, (alpha, l1) = (
-            len(fit.lower),
-            (checks.nonnegative_number(HOST, getattr(self, name), name) for name in ("alpha", "l1")),
-        )
+        n = len(fit.lower)
+        alpha, l1 = (checks.nonnegative_number(HOST, getattr(self, name), name) for name in ("alpha", "l1"))
         signed = np.flatnonzero((fit.lower < 0) & (fit.upper > 0) & (l1 > 0))
         if np.any(self._sums(n).get("cohort", np.full(n, -1))[signed] >= 0):
             raise InputError("l1 needs the coefficients of a cohort to have one sign, but their bounds allow both")
         fit = fit._replace(terms=fit.terms | {"sigma": alpha})
         fit = _with_l1(fit, l1, signed) if l1 else fit
         fit = _with_intercept(fit) if self.fit_intercept and is_sparse(fit.A) else fit
-        arguments = (
-            fit.terms | self._sums(len(fit.lower)) | {"x_l": fit.lower, "x_u": fit.upper, "control": self.control}
-        )
+        bounds = {"x_l": fit.lower, "x_u": fit.upper}
+        arguments = fit.terms | self._sums(len(fit.lower)) | bounds | {"control": self.control}
         result = self._package.solve(fit.A, fit.b, **arguments)
         perfect = result.ls_obj <= 1e-20 * np.sum(fit.b**2, axis=0)
         if not alpha and perfect.any() and getattr(self.control, "crossover", True):
-            # There are likely to be many, and the shortest does not depend on the solver's path.
+            # There are likely to be many perfect fits, and the shortest does not depend on the solver's path.
             shortest = self._package.solve(fit.A, fit.b, **arguments | {"x0": result.x, "least_norm": True})
             result = replace(result, x=np.where(perfect & (shortest.status == 0), shortest.x, result.x))
         coef = result.x[:n].copy()
@@ -201,14 +201,15 @@ class BoundedRegression(_Regression):
     bounds : (lower, upper) or scipy.optimize.Bounds
         Each a number, a value for each feature, or None. By default the coefficients are nonnegative.
     alpha : float
-        The penalty, as in `Ridge`.
+        The weight of the penalty on the squares of the coefficients, as in `Ridge`.
     l1 : float
-        The penalty of the lasso. It equals 2 n_samples times the `alpha` of `Lasso`.
+        The weight of the penalty on their absolute values. It equals 2 n_samples times the `alpha` of `Lasso`.
     fit_intercept : bool
         Whether to add a constant, which has no bound and no penalty.
     warm_start : bool
         Whether `fit` starts from the last coefficients.
     control : galahad_xp.blls.Control, optional
+        The solver's options.
 
     Attributes
     ----------
@@ -250,9 +251,11 @@ class SimplexRegression(_Regression):
     bounds : (lower, upper) or scipy.optimize.Bounds
         As for `BoundedRegression`. Without `lower`, the coefficients in a cohort are at least 0.
     total : float, or one for each cohort
+        What the coefficients with the same label sum to.
     alpha, l1, fit_intercept, warm_start
         As for `BoundedRegression`, but there is no intercept by default.
     control : galahad_xp.sllsb.Control, optional
+        The solver's options.
 
     Attributes
     ----------

@@ -77,7 +77,8 @@ class _Fit(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, v: Any) -> tuple[Any, ...]:
-        (package, plain, names, x_stat), (x, *tensors) = context.call, context.saved_tensors
+        package, plain, names, x_stat = context.call
+        x, *tensors = context.saved_tensors
         axis, sigma = plain.get("axis"), _sigma(package, plain)
         terms = (plain.get(name) for name in ("x_s", "L", "linear"))
         objective = Given(plain["A"], plain["b"], False, axis, plain.get("w"), sigma, *terms)
@@ -90,7 +91,8 @@ class _Fit(torch.autograd.Function):
             warnings.warn(
                 "a fit has many minimizers, or nearly, so x has no gradient there; add sigma", RuntimeWarning, 2
             )
-        axis = axis if axis is not None else -1 if len(getattr(plain["A"], "shape", "..")) > 2 else 0
+        if axis is None:  # the solver's default, which is the last for a stack
+            axis = -1 if len(getattr(plain["A"], "shape", ())) > 2 else 0
         data = _Data(plain | {"sigma": sigma} | dict(zip(names, tensors, strict=True)), axis, x.device)
         wanted = [name for name, needed in zip(names, context.needs_input_grad[3:], strict=True) if needed]
         found = data.gradients(wanted, *(data.last(V) for V in (x.detach(), x_stat, *vectors)))
@@ -98,9 +100,11 @@ class _Fit(torch.autograd.Function):
 
 
 def _sigma(package: Any, arguments: dict[str, Any]) -> Any:
-    """BLLS also has an option for it."""
-    named = inspect.signature(package.solve).parameters if "weight" in arguments else arguments
-    options = {name: value for name, value in arguments.items() if name not in named}
+    """The sigma that was used, which BLLS also takes as the option `weight`."""
+    options = {}
+    if "weight" in arguments:
+        named = inspect.signature(package.solve).parameters
+        options = {name: value for name, value in arguments.items() if name not in named}
     weight = getattr(merged(package.Control, arguments.get("control"), options), "weight", 0.0)
     return weight if weight > 0 else arguments.get("sigma", 0.0)
 
@@ -114,7 +118,10 @@ class _Data:
     device: Any
 
     def tensor(self, value: Any) -> Any:
-        value = value.filled(float("nan")) if hasattr(value, "filled") else getattr(value, "to_numpy", lambda: value)()
+        if hasattr(value, "filled"):
+            value = value.filled(float("nan"))
+        elif hasattr(value, "to_numpy"):
+            value = value.to_numpy()
         return torch.as_tensor(value, dtype=torch.float64, device=self.device)
 
     def last(self, value: Any) -> Any:

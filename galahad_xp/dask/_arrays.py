@@ -36,9 +36,8 @@ def gathered(A: Array, name: str) -> Any:
     """The sparse blocks of a matrix as one matrix, lazily."""
 
     def together(blocks: list[list[Any]]) -> Any:
-        return sp.block_array([[as_matrix(HOST, M, name).host() for M in row] for row in blocks], format="csr").astype(
-            A.dtype
-        )
+        matrices = [[as_matrix(HOST, M, name).host() for M in row] for row in blocks]
+        return sp.block_array(matrices, format="csr").astype(A.dtype)
 
     return dask.delayed(together)(A.to_delayed().tolist())
 
@@ -67,7 +66,8 @@ def checked(array: Array, name: str, least: float = -np.inf, weights: Array | No
         if w is not None:
             bad &= ~(np.isnan(values) & (w == 0))
         if masked is not None:
-            bad, values = bad | masked if w is None else bad & ~masked, np.where(masked, np.nan, values)
+            bad = bad | masked if w is None else bad & ~masked
+            values = np.where(masked, np.nan, values)
         if bad.any():
             at = checks.first_true(home_of(bad), bad)
             place = ", ".join(str(i + span[0]) for i, span in zip(at, block_info[0]["array-location"], strict=True))

@@ -19,14 +19,15 @@ from galahad_xp.inputs.checks import rounded_within
 def by_rows(package: Any, A: Array, b: Array, arguments: dict[str, Any]) -> Result:
     """Everything is done with the observations in the last axis, and moved back at the end."""
     batch, (o, n) = batch_of(A, b, arguments.get("axis")), A.shape
-    w, masked = weights_like(batch, arguments.get("w"), b), may_be_masked(b)
-    own_weights = masked or not is_shared_weight(batch, w, o)
-    A, b = checked(A, "A").rechunk({1: -1}).astype(float), b.rechunk({batch.axis: A.chunks[0]})
+    w = weights_like(batch, arguments.get("w"), b)
+    own_weights = may_be_masked(b) or not is_shared_weight(batch, w, o)
+    b = b.rechunk({batch.axis: A.chunks[0]})
+    A = checked(A, "A").rechunk({1: -1}).astype(float)
     B = da.moveaxis(checked(b, "b", weights=w).astype(float), batch.axis, -1)
     W = da.moveaxis(cut_like(checked(w, "w", least=0), b.shape, b.chunks), batch.axis, -1)
     rest = {name: _last(batch, value, name, n) for name, value in arguments.items() if name not in ("w", "axis")}
     reduce = _each_apart if own_weights or not batch.shape else _all_together
-    R, inside, outside = reduce(A, B, W)
+    R, inside, outside = reduce(A, B, W)  # each objective is |R x - inside|^2 / 2 + outside
     small = by_problems(package, R, inside, rest | {"axis": -1})
     fields = vars(replace(small, obj=small.obj + outside, r=da.tensordot(small.x, A, (small.x.ndim - 1, 1)) - B))
     if batch.caller.single:
@@ -43,7 +44,8 @@ def _last(batch: Batch, value: Any, name: str, n: int) -> Any:
 
 def _each_apart(A: Array, B: Array, W: Array) -> tuple[Array, Array, float]:
     """A factor of [A, b] for each problem, since each weights the rows for itself. Every chunk is read once."""
-    n, width = A.shape[1], max(CPU.workspace // (A.chunksize[0] * (A.shape[1] + 1)), 1)
+    n = A.shape[1]
+    width = max(CPU.workspace // (A.chunksize[0] * (n + 1)), 1)  # the problems in a task
     B, W = (V.rechunk({axis: width if axis == V.ndim - 2 else 1 for axis in range(V.ndim - 1)}) for V in (B, W))
 
     def first(A: Array, B: Array, W: Array) -> Array:

@@ -1,7 +1,7 @@
 """The matrices of a batch of problems: one that they share, or a stack with one for each.
 
 A product maps column i by the matrix of problem i. Square blocks and sets of columns come with the problem first,
-as `matmul` takes them.
+as `matmul` takes them. A price is an estimate of seconds. `Stack`'s methods mean what `Shared`'s do.
 """
 
 from functools import cached_property
@@ -18,7 +18,7 @@ from galahad_xp.linalg.structure import block
 
 
 class Shared:
-    """One matrix or operator. With `roots`, each problem scales its rows by its own column of those."""
+    """One matrix or operator. Each problem scales its rows by its column of `roots`, the roots of its weights."""
 
     def __init__(self, matrix: Any, roots: Array | None = None) -> None:
         self.backend: Backend = matrix.backend
@@ -28,7 +28,7 @@ class Shared:
         self.is_sparse: bool = not self.is_operator and matrix.is_sparse
         self.is_common = roots is None  # whether all the problems have the very same matrix
         self.precision: float = matrix.precision if self.is_operator else EPS
-        self._spent = 0.0
+        self._spent = 0.0  # seconds, in `grams`
 
     @cached_property
     def _transpose(self) -> Any:
@@ -137,7 +137,7 @@ class Shared:
         return chosen if self.roots is None else chosen * self.roots.T[:, None, :]
 
     def grams(self, indices: Array) -> Array:
-        """The Gram matrices of those. The whole one is formed once they have cost as much as it would."""
+        """The Gram matrices of those columns. The whole one is formed once they have cost as much as it would."""
         machine, (o, n), (size, count) = self.backend.machine, self.shape, indices.shape
         self._spent += count * size * o * (5 * machine.entry + 2 * size * machine.flop)
         if self.is_common and n * n <= machine.workspace and ("gram" in vars(self) or self._spent > self.gram_price()):

@@ -7,7 +7,7 @@ from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.sides import Subset
 
-_PROBES = 16
+_PROBES = 16  # random vectors, for an estimate of the columns' norms
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,13 @@ class Operator:
 
     def restricted(self, subset: Subset) -> "Operator":
         """Some of the columns."""
-        forward, backward = lambda V: self.forward(subset.place(V)), lambda R: subset.pick(self.backward(R))
-        return Operator(self.backend, (self.shape[0], subset.size), forward, backward, self.precision)
+        return Operator(
+            self.backend,
+            (self.shape[0], subset.size),
+            lambda V: self.forward(subset.place(V)),
+            lambda R: subset.pick(self.backward(R)),
+            self.precision,
+        )
 
     def column_squares(self) -> Array:
         """Exact for a few columns. For more, an estimate from random products with the transpose."""

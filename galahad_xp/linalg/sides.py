@@ -33,7 +33,8 @@ class Sides:
     def __init__(self, backend: Backend, lower: Array, upper: Array) -> None:
         xp = self._xp = backend.xp
         low, high = xp.isfinite(lower) & (lower < upper), xp.isfinite(upper) & (lower < upper)
-        self._backend, self._live = backend, None
+        self._backend = backend
+        self._live = None  # 1 where a problem has a side and 0 where not, unless each has them all
         self.lower, self.upper = (Subset(backend, xp.any(mask, axis=1)[:, None]) for mask in (low, high))
         self.size = self.lower.size + self.upper.size
         self.bound = self.pick(*xp.broadcast_arrays(lower, -upper))

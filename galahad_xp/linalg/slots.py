@@ -1,4 +1,4 @@
-"""A few rows of each column of an array, side by side."""
+"""Parts of a batch, which has a problem in each column: a few rows of each column, or some of the columns."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +8,10 @@ from galahad_xp.core.types import Array
 
 
 class Slots:
-    """Some of the `height` rows of each column. The `used` slots of a column come first."""
+    """Some of the `height` rows of each column: slot i of column j stands for row `rows[i, j]`.
+
+    The `used` slots of a column come first, and the rest pad it to the `size` of the fullest.
+    """
 
     def __init__(self, backend: Backend, rows: Array, used: Array, height: int) -> None:
         self._backend, self.rows, self.used, self._height = backend, rows, used, height
@@ -21,7 +24,8 @@ class Slots:
         xp, (height, count) = backend.xp, mask.shape
         if count == 1 and (rows := xp.nonzero(mask[:, 0])[0]).shape[0]:
             return cls(backend, rows[:, None], backend.full((rows.shape[0], 1), True), height)
-        (columns, rows), sizes = xp.nonzero(mask.T), xp.count_nonzero(mask, axis=0)
+        columns, rows = xp.nonzero(mask.T)
+        sizes = xp.count_nonzero(mask, axis=0)
         size = max(int(xp.max(sizes)), 1)
         slot = backend.arange(rows.shape[0]) - backend.take(xp.cumulative_sum(sizes) - sizes, columns)
         rows = xp.reshape(backend.scatter(rows, slot * count + columns, size * count), (size, -1))
@@ -73,7 +77,7 @@ class Slots:
         return slots, self._backend.take(xp.reshape(self._places, (-1,)), slots)
 
     def place(self, values: Array) -> Array:
-        """The same, among zeros."""
+        """The values of the used slots in their rows, among zeros."""
         backend = self._backend
         return self.put(
             backend.xp.zeros((self._height, values.shape[1]), dtype=values.dtype, device=backend.device), values
@@ -119,7 +123,7 @@ def by_size(backend: Backend, mask: Array, depth: int) -> Groups:
     and stay in the cache. Forming one may take as many vectors with `depth` entries."""
     xp, (height, count) = backend.xp, mask.shape
 
-    def width(size: int) -> int:
+    def width(size: int) -> int:  # the most columns in a group
         return max(backend.machine.workspace // max(size * (16 * size + 2 * depth), 1), 1)
 
     if count <= width(height) or count <= width(int(xp.max(sizes := xp.count_nonzero(mask, axis=0)))):
@@ -141,6 +145,11 @@ def select(backend: Backend, value: Any, columns: Array | slice) -> Any:
     if not getattr(value, "ndim", 0) or value.shape[-1] == 1:
         return value
     return value[..., columns] if isinstance(columns, slice) else backend.take_columns(value, columns)
+
+
+def either(backend: Backend, mask: Array, this: Any, other: Any) -> Any:
+    """Of two named tuples of arrays, this one for the problems that the mask picks and the other for the rest."""
+    return type(this)(*(backend.xp.where(mask, a, b) for a, b in zip(this, other, strict=True)))
 
 
 def join(backend: Backend, pieces: list[Any]) -> Any:

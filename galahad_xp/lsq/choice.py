@@ -1,4 +1,7 @@
-"""Which methods run, and in what order. Every choice of path for BLLS and SLLSB is made here, from prices."""
+"""Which methods run, and in what order. Every choice of path for BLLS and SLLSB is made here, from prices.
+
+The driver asks for a further method only while something is unsolved, so most solves end at the first or the second.
+"""
 
 import math
 from collections.abc import Iterator
@@ -23,7 +26,7 @@ from galahad_xp.lsq.systems.sparse import SparseSystem
 from galahad_xp.lsq.systems.wide import WideSystem
 
 _RESTARTS = 3  # of the last method, each from a fresh residual
-_NEWTON_STEPS = 30
+_NEWTON_STEPS = 30  # the budget of projected gradients with a factorization for each face
 _LAST_RESORT = 50  # QR factors may take so many times as long as the interior method
 _DEFINITE = 1e-11  # the least eigenvalue of a scaled Hessian on which pivoting has a chance
 _RIDGE = 5e-5  # the same where sigma alone provides it, so that many faces are near that limit
@@ -36,81 +39,108 @@ class Choice:
         self._monitor, self._name, self._library, self._M = monitor, name, library, M
         self._gradient = control if isinstance(control, GradientOptions) else defaults(GradientOptions)
         self._interior = control if isinstance(control, InteriorOptions) else defaults(InteriorOptions)
-        self._known: tuple[object, list[System]] | None = None
+        self._matrix: object = None  # the one that the systems are for
+        self._systems: list[System] = []
 
     def proposal(self, problem: Problem) -> Array | None:
-        """A compiled solver cannot be steered, watched or stopped."""
+        """The compiled solver's x, if it applies. It cannot be steered, watched or stopped."""
         if (self._name, self._library, self._M) != ("auto", "auto", None) or self._monitor.is_watched:
             return None
         return compiled.proposal(problem, self._monitor.ledger)
 
     def methods(self, problem: Problem, warm: bool) -> Iterator[Method]:
         """The methods to try. Each is set up only if the ones before leave something unsolved."""
-        monitor, wish, first = self._monitor, self._gradient.direct_subproblem_solve, self._monitor.iteration
-        if must := self._name in ("active_set", "interior"):
+        monitor, direct = self._monitor, self._gradient.direct_subproblem_solve
+        first_iteration = monitor.iteration
+        if needs_matrix := self._name in ("active_set", "interior"):
             _require_matrix(problem, self._name)
-        if not (problem.A.is_operator or self._M is not None or wish is False):
-            if not (must := must or bool(wish)):
-                yield from self._by_products(problem)
-            if must or self._has_small_faces(problem) or interior.price(problem, self._system(problem)) < math.inf:
-                for method in self._by_factors(problem, warm, begun=monitor.iteration > first):
-                    yield method
-                    if monitor.failure is not None:
-                        break
-                else:
-                    return
-                if must:
-                    raise monitor.failure
-                monitor.log.say(f"going on without factorizations: {monitor.failure}")
-                monitor.failure = None
+        may_factorize = not (problem.A.is_operator or self._M is not None or direct is False)
+        must_factorize = needs_matrix or direct
+        if may_factorize and not must_factorize:
+            yield from self._by_products(problem)
+        if may_factorize and (must_factorize or self._factors_fit(problem)):
+            for method in self._by_factors(problem, warm, begun=monitor.iteration > first_iteration):
+                yield method
+                if monitor.failure is not None:
+                    break
+            if monitor.failure is None:
+                return
+            if must_factorize:
+                raise monitor.failure
+            monitor.log.say(f"going on without factorizations: {monitor.failure}")
+            monitor.failure = None
         if self._name == "auto" and self._M is None:
             yield quasi_newton.QuasiNewton(monitor)
         for _ in range(_RESTARTS):
             yield ProjectedGradient(self._gradient, monitor, M=self._M)
 
     def _by_products(self, problem: Problem) -> Iterator[Method]:
-        """Steps without factorizations, for as long as those would take. Their true price costs an analysis."""
-        (o, n), step = problem.A.shape, quasi_newton.price(problem)
-        method = quasi_newton.QuasiNewton(self._monitor, budget=0.0)
+        """Steps without factorizations, for as long as pivoting would take.
+
+        The true price of sparse factors costs an analysis, so a first round goes by their price without fill.
+        """
+        o, n = problem.A.shape
         if n > o and self._has_small_faces(problem):
             return
+        step_price = quasi_newton.price(problem)
+        method = quasi_newton.QuasiNewton(self._monitor, budget=0.0)
         for analysed in (False, True) if problem.A.is_sparse else (True,):
             if analysed and isinstance(system := self._system(problem), SparseSystem):
                 system.analyse()
             budget = pivoting.price(problem, self._system(problem))
-            if max(quasi_newton.FEWEST_STEPS * step, 1.5 * method.budget) < budget < math.inf:
+            # A round must have time to succeed, and a second one clearly more than the first had.
+            if max(quasi_newton.FEWEST_STEPS * step_price, 1.5 * method.budget) < budget < math.inf:
                 method.budget = budget if analysed else 2 * budget  # there will be some fill
-                plain = ProjectedGradient(self._gradient, self._monitor, budget=2 * budget / step)
-                yield method if self._name == "auto" else plain
+                if self._name == "auto":
+                    yield method
+                else:  # its budget counts products, of which a step has two
+                    yield ProjectedGradient(self._gradient, self._monitor, budget=2 * budget / step_price)
 
     def _by_factors(self, problem: Problem, warm: bool, begun: bool) -> Iterator[Method]:
-        """The cheapest method first. One that may be slow gets about as long as the next would take."""
-        monitor, name, A, (o, n) = self._monitor, self._name, problem.A, problem.A.shape
-        system, small = self._system(problem), self._has_small_faces(problem)
+        """The cheapest method first. `begun` says that steps by products have moved the point."""
+        monitor, name = self._monitor, self._name
+        system, small_faces = self._system(problem), self._has_small_faces(problem)
         if name in ("auto", "active_set"):
-            squares = isinstance(system, DenseSystem) and not problem.is_gram and (A.is_common or isinstance(A, Stack))
-            if n <= o or problem.sigma is not None or not small:
-                pivots = pivoting.price(problem, system)
-                if small and (2 * exchange.price(problem) < pivots or (warm and problem.count == 1)):
-                    yield Exchange(monitor, not warm, budget=pivots)
-                if not small or _is_definite(problem, system):
-                    yield pivoting.Pivoting(
-                        monitor, system, not (warm or begun), squares and (n <= 2 * o or A.is_sparse)
-                    )
-            budget = interior.price(problem, system) if name == "auto" else math.inf
-            newton = ProjectedGradient(self._gradient, monitor, system, budget=_NEWTON_STEPS)
-            yield Exchange(monitor, not warm, squares and n <= o, budget) if small else newton
+            yield from self._active_set(problem, system, small_faces, warm, begun)
         if name in ("auto", "interior") and problem.region.has_inequalities():
-            yield self.interior(problem, impatient=small)
-        if name != "projected_gradient" and small:  # finish on the exact face, at the last by QR factors
-            yield Exchange(monitor, cold=False, budget=(budget := interior.price(problem, system)))
-            yield ProjectedGradient(self._gradient, monitor, system, budget=_NEWTON_STEPS)
-            for restart in range(0 if problem.is_gram else _RESTARTS):
-                yield Exchange(
-                    monitor, not restart, budget=_LAST_RESORT * budget, faces=OrthogonalFaces, name="orthogonal"
-                )
+            yield self.interior(problem, impatient=small_faces)
+        if name != "projected_gradient" and small_faces:
+            yield from self._to_the_exact_face(problem, system)
         for _ in range(_RESTARTS):
             yield ProjectedGradient(self._gradient, monitor, system, warm=warm and not monitor.iteration)
+
+    def _active_set(
+        self, problem: Problem, system: System, small_faces: bool, warm: bool, begun: bool
+    ) -> Iterator[Method]:
+        """Pivoting and exchanges. One that may be slow gets about as long as the next would take."""
+        monitor, A = self._monitor, problem.A
+        o, n = A.shape
+        has_gram = isinstance(system, DenseSystem) and not problem.is_gram and (A.is_common or isinstance(A, Stack))
+        if n <= o or problem.sigma is not None or not small_faces:
+            pivoting_price = pivoting.price(problem, system)
+            if small_faces and (2 * exchange.price(problem) < pivoting_price or (warm and problem.count == 1)):
+                yield Exchange(monitor, cold=not warm, budget=pivoting_price)
+            if not small_faces or _is_definite(problem, system):
+                on_gram = has_gram and (n <= 2 * o or A.is_sparse)
+                yield pivoting.Pivoting(monitor, system, cold=not (warm or begun), on_gram=on_gram)
+        budget = interior.price(problem, system) if self._name == "auto" else math.inf
+        if small_faces:
+            yield Exchange(monitor, cold=not warm, on_gram=has_gram and n <= o, budget=budget)
+        else:
+            yield ProjectedGradient(self._gradient, monitor, system, budget=_NEWTON_STEPS)
+
+    def _to_the_exact_face(self, problem: Problem, system: System) -> Iterator[Method]:
+        """From a point near the solution. The last resort is to start afresh on QR factors."""
+        monitor, budget = self._monitor, interior.price(problem, system)
+        yield Exchange(monitor, cold=False, budget=budget)
+        yield ProjectedGradient(self._gradient, monitor, system, budget=_NEWTON_STEPS)
+        if not problem.is_gram:
+            budget = _LAST_RESORT * budget
+            for restart in range(_RESTARTS):
+                yield Exchange(monitor, cold=restart == 0, budget=budget, faces=OrthogonalFaces, name="orthogonal")
+
+    def _factors_fit(self, problem: Problem) -> bool:
+        return self._has_small_faces(problem) or interior.price(problem, self._system(problem)) < math.inf
 
     def _has_small_faces(self, problem: Problem) -> bool:
         """Whether the columns of a face can be had as a dense array, and its Gram matrix is sure to fit."""
@@ -126,30 +156,32 @@ class Choice:
         return True
 
     def interior(self, problem: Problem, impatient: bool = False) -> Method:
+        """If `impatient`, it soon gives way to the methods that follow, unless the caller has said when."""
         options = self._interior
         if impatient and not {"infeas_max", "reduce_infeas"} & given(options).keys():
             options = replace(options, infeas_max=8, reduce_infeas=0.5)
         return interior.Interior(problem, options, self._system(problem), self._monitor)
 
     def for_faces(self, problem: Problem, size: int) -> System:
-        """The one for a single factorization of faces with so many free variables."""
+        """The system for a single factorization of faces with so many free variables."""
         if self._has_small_faces(problem) and size <= 2 * problem.A.shape[0]:
             return DenseSystem(problem, self._monitor.ledger, once=True)
         return self._system(problem)
 
     def _system(self, problem: Problem) -> System:
-        """The one that factorizes the whole Hessian most cheaply. The chunks of a batch share it."""
-        A, ledger, library, (o, n) = problem.A, self._monitor.ledger, self._library, problem.A.shape
-        key = (getattr(A, "matrix", A), A.is_common)
-        if self._known is None or self._known[0] != key:
+        """The system that factorizes the whole Hessian most cheaply. The chunks of a batch share it."""
+        A, ledger, library = problem.A, self._monitor.ledger, self._library
+        if (matrix := (getattr(A, "matrix", A), A.is_common)) != self._matrix:
             if library not in ("auto", "dense") and isinstance(A, Stack):
                 raise InputError(f"a stack of matrices is dense, so linear solver {library!r} cannot factorize it")
-            self._known = key, []
+            self._matrix, self._systems = matrix, []
             if library != "dense" and (A.is_sparse or library != "auto"):
-                self._known[1].append(SparseSystem(problem, ledger, library))
+                self._systems.append(SparseSystem(problem, ledger, library))
             if library in ("auto", "dense"):
-                self._known[1].extend(kind(problem, ledger) for kind in (DenseSystem, WideSystem)[: 1 + (n > o)])
-        systems = self._known[1]
+                self._systems.append(DenseSystem(problem, ledger))
+                if A.shape[1] > A.shape[0]:
+                    self._systems.append(WideSystem(problem, ledger))
+        systems = self._systems
         return systems[0] if len(systems) == 1 else min(systems, key=lambda system: interior.price(problem, system))
 
 
@@ -158,12 +190,10 @@ def _is_definite(problem: Problem, system: System) -> bool:
     xp, A, (o, n) = problem.backend.xp, problem.A, problem.A.shape
     if problem.sigma is not None and xp.mean(problem.sigma / xp.mean(problem.diagonal, axis=0)) > _RIDGE:
         return True
-    if (
-        n > o
-        or not A.is_common
-        or (isinstance(system, SparseSystem) and n * n > problem.backend.machine.workspace // 16)
-    ):
-        return n <= o
+    if n > o:
+        return False
+    if not A.is_common or (isinstance(system, SparseSystem) and n * n > problem.backend.machine.workspace // 16):
+        return True
     return exceeds(problem.backend, (A if problem.is_gram else A.gram).array, _DEFINITE)
 
 

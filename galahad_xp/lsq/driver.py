@@ -8,11 +8,11 @@ from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.slots import Retired, join, select
+from galahad_xp.linalg.slots import Retired, either, join, select
 from galahad_xp.lsq.problem import Point, Problem
 
 Solver = Callable[[Problem, Point, bool], tuple[Point, Array]]
-"""From a problem, a feasible point and whether that knows of the active set, to points and which are solutions."""
+"""From a problem, a feasible point and whether that is warm, to points and which of them are solutions."""
 
 
 class Exit(NamedTuple):
@@ -29,7 +29,7 @@ class Method(Protocol):
 
     name: str
     footprint: int = 1  # the numbers that it stores for each problem, beyond a few vectors
-    squares: bool = False  # whether it runs on the Gram matrix
+    on_gram: bool = False  # whether it runs on the Gram matrix, in place of A
 
     def start(self, problem: Problem, point: Point) -> Any: ...
     def step(self, problem: Problem, state: Any) -> Any: ...
@@ -67,8 +67,8 @@ class Driver:
 
     def _improve(self, method: Method, problem: Problem, start: Point) -> tuple[Point, Array]:
         """Run a method, and judge its answer on a fresh residual."""
-        xp, posed = problem.backend.xp, problem.squared(start) if method.squares else (problem, start)
-        left = self.run(method, *posed)
+        xp = problem.backend.xp
+        left = self.run(method, *problem.squared(start)) if method.on_gram else self.run(method, problem, start)
         point = problem.point(problem.snapped(problem.region.enter(left.x)))
         if problem.A.is_operator and not problem.backend.all_finite(point.error):
             self._monitor.halted = Status.EVALUATION_FAILED  # on a device, no product is checked by itself
@@ -76,15 +76,15 @@ class Driver:
         solved = problem.solved(point)
         if xp.all(solved):
             return point, solved
-        if method.squares:  # what only the Gram matrix's rounding spoilt, the same method mends on A itself
+        if method.on_gram:  # what only the Gram matrix's rounding spoilt, the same method mends on A itself
             again = partial(self._improve, method.on_residuals())
             point, solved = for_some(left.claimed & ~solved, again, problem, point, solved)
         else:
             solved = solved | (left.claimed & problem.confirmed(point))
         # Two objectives closer than their rounding say nothing, and then the later point wins.
-        worse = ~solved & ~(point.f <= start.f + 1e3 * problem.A.precision * problem.size(start.x) * start.scale)
+        worse = ~solved & ~(point.f <= start.f + problem.rounding(start.x) * start.scale)
         if xp.any(worse):
-            point = Point(*(xp.where(worse, old, new) for old, new in zip(start, point, strict=True)))
+            point = either(problem.backend, worse, start, point)
         return point, solved
 
     def run(self, method: Method, problem: Problem, point: Point) -> Exit:
@@ -95,13 +95,13 @@ class Driver:
         if count * method.footprint <= backend.machine.workspace:
             return self._iterate(method, problem, point)
         chunks = monitor.chunks(count, backend.machine.workspace // method.footprint)
-        return join(
-            backend, [self._iterate(method, problem.for_problems(at), select(backend, point, at)) for at in chunks]
-        )
+        exits = [self._iterate(method, problem.for_problems(at), select(backend, point, at)) for at in chunks]
+        return join(backend, exits)
 
     def _iterate(self, method: Method, problem: Problem, point: Point) -> Exit:
-        backend, monitor, state = problem.backend, self._monitor, None
-        retired = Retired(backend, problem.count)
+        """The loop of every method. A problem leaves the batch as soon as it has finished."""
+        backend, monitor = problem.backend, self._monitor
+        state, retired = None, Retired(backend, problem.count)
         try:
             state = method.start(problem, point)
             while monitor.reason_to_stop() is None and monitor.failure is None:
@@ -118,9 +118,9 @@ class Driver:
         except FactorizationError as error:
             monitor.failure = error
         monitor.retire(problem.count)
-        return retired.with_last(
-            Exit(point.x, backend.full(problem.count, False)) if state is None else method.exit(problem, state)
-        )
+        if state is None:  # the method failed to start
+            return Exit(point.x, backend.full(problem.count, False))
+        return retired.with_last(method.exit(problem, state))
 
     def observe(self, name: str, problem: Problem, figures: dict[str, Any], x: Callable[[], Array]) -> None:
         """Tell the monitor. A batch shows the largest figure among the problems that are running."""
@@ -150,11 +150,9 @@ def for_some(
     if (count := int(xp.count_nonzero(chosen))) in (0, problem.count):
         return improve(problem, point) if count else (point, solved)
     some = xp.nonzero(chosen)[0]
-    new = improve(problem.for_problems(some), select(backend, point, some))
-    order = xp.where(
-        chosen, problem.count - 1 + xp.cumulative_sum(xp.astype(chosen, xp.int64)), backend.arange(problem.count)
-    )
-    point, solved = (
-        select(backend, join(backend, list(pair)), order) for pair in zip((point, solved), new, strict=True)
-    )
-    return point, solved
+    new_point, new_solved = improve(problem.for_problems(some), select(backend, point, some))
+    # The new columns are joined on after the old, and each problem takes its own from one or the other.
+    among_new = problem.count - 1 + xp.cumulative_sum(xp.astype(chosen, xp.int64))
+    order = xp.where(chosen, among_new, backend.arange(problem.count))
+    point = select(backend, join(backend, [point, new_point]), order)
+    return point, select(backend, join(backend, [solved, new_solved]), order)

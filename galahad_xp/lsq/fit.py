@@ -36,8 +36,9 @@ class Fit:
         stop_d: tuple[float, float] | None,
         own: Callable[[Problem, Point, Exit | None], dict[str, Array]] | None = None,
     ) -> None:
-        self._monitor, self._control, self._choice, self._terms, self._stop_d = monitor, control, choice, terms, stop_d
-        self._own, self._batch, self._backend = own, terms.batch, terms.batch.caller.backend
+        self._monitor, self._control, self._choice = monitor, control, choice
+        self._terms, self._stop_d, self._own = terms, stop_d, own
+        self._batch, self._backend = terms.batch, terms.batch.caller.backend
         self._driver = Driver(monitor, self._batch.give_some, bool(self._batch.shape))
         self._poser = Poser()
 
@@ -50,13 +51,14 @@ class Fit:
             if at.stop - at.start < count:
                 part = {name: backend.put_columns(arrays.get(name), at.start, V, count) for name, V in part.items()}
             arrays = part
-        verdict, ran = self._verdict(arrays.pop("status")), (row["method"] for row in self._monitor.history)
+        verdict = self._verdict(arrays.pop("status"))
+        ran = dict.fromkeys(row["method"] for row in self._monitor.history)
         return {
             "r": None,
             **{name: self._batch.give(array) for name, array in arrays.items()},
             **verdict,
             "cg_iter": self._monitor.tally["cg_iter"],
-            "method": "+".join(name for name in dict.fromkeys(ran) if name != "start"),
+            "method": "+".join(name for name in ran if name != "start"),
         }
 
     def _solve(self, at: slice, region: Region, x0: Array | None, least_norm: bool) -> dict[str, Array]:
@@ -79,15 +81,13 @@ class Fit:
                 raise monitor.failure
             point, solved = problem.point(left.x), left.claimed
         else:
-            point, solved, unbounded = within_a_fence(
-                partial(with_heavy_rows, self._once), problem, point, x0 is not None or proposed is not None
-            )
+            warm = x0 is not None or proposed is not None
+            point, solved, unbounded = within_a_fence(partial(with_heavy_rows, self._once), problem, point, warm)
         if least_norm:  # with sigma there is only one minimizer
             many = solved if problem.sigma is None else solved & (problem.sigma == 0)
             point, solved = for_some(many, partial(nearest, self._once), problem, point, solved)
-        status = xp.where(
-            solved, 0, self._backend.full(problem.count, int(monitor.reason_to_stop() or Status.STEP_TOO_SMALL))
-        )
+        failure = monitor.reason_to_stop() or Status.STEP_TOO_SMALL
+        status = xp.where(solved, 0, self._backend.full(problem.count, int(failure)))
         status = status if unbounded is None else xp.where(unbounded, int(Status.UNBOUNDED), status)
         own = self._own(problem, point, left) if self._own else {}
         return {"status": status, **_duals(problem, point, left), **_values(terms, problem, point), **own}
@@ -107,7 +107,9 @@ class Fit:
         backend, xp = self._backend, self._backend.xp
         if proposed is not None:
             self._monitor.iteration += 1
-        x = proposed if proposed is not None else problem.region.centre() if x0 is None else problem.region.enter(x0)
+            x = proposed
+        else:
+            x = problem.region.centre() if x0 is None else problem.region.enter(x0)
         r = problem.residual(x) if xp.any(x != 0) else -problem.b
         point = problem.point(x + xp.zeros_like(r[:1, :]) if x.shape[1] < problem.count else x, r)
         if problem.A.is_operator and not backend.all_finite(point.error):

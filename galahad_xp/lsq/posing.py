@@ -21,18 +21,22 @@ class Poser:
 
     def problem(self, terms: Terms, region: Region) -> Problem:
         """Put the weights, and the rows of L, into A and b."""
-        backend, xp, (_, A, b, w, sigma, x_s, L, linear, is_gram) = region.backend, region.backend.xp, terms
+        backend, xp = region.backend, region.backend.xp
+        _, A, b, w, sigma, x_s, L, linear, is_gram = terms
         roots = None if w is None else xp.sqrt(w)
         b = b if roots is None else xp.where(roots > 0, roots * b, 0.0)
         if L is not None:
-            further = backend.full((L.shape[0], 1), 1.0) * sigma**0.5
+            further = backend.full((L.shape[0], 1), 1.0) * sigma**0.5  # the roots for the rows of L
             target = further * (0.0 if x_s is None else L @ x_s) + xp.zeros_like(b[:1, :])
             if is_gram:
-                A, b = self._common or Shared(A.matrix + L.gram(further * further)), b + L.T @ (further * target)
+                A = self._common or Shared(A.matrix + L.gram(further * further))
+                b = b + L.T @ (further * target)
             else:
                 roots = backend.full((b.shape[0], 1), 1.0) if roots is None else roots
+                # Adding these zeros gives both kinds of root as many columns.
                 across = xp.zeros_like(roots[:1, :] + further[:1, :]) if L.shape[0] else xp.zeros_like(roots[:1, :])
-                A, b = self._common or A.above(L), xp.concat([b, target])
+                A = self._common or A.above(L)
+                b = xp.concat([b, target])
                 roots = xp.concat([roots + across, further + across])
             sigma = None
         A = self._common or (A if roots is None else A.scaled(roots))

@@ -14,7 +14,10 @@ from galahad_xp.lsq.region import Region
 LARGEST = 1e130  # squares of products of such numbers and their rounding errors stay in range
 COSINE = 1e-12  # between the residual and a column, as a root mean square, that counts as zero
 _TERMS = 1e-2  # terms that cancel in a gradient count for so much of a residual: the test then asks for 1e-14 of them
+_GAP = 1e-8  # an objective that is proved to be so near the least, relatively, is enough
+_LOOSEST = 1e-7  # the largest cosine that such a proof may excuse
 DUST = 5e-14  # a relative distance from a bound that rounding could explain
+TINY = 1e-300  # keeps a divisor from being zero
 
 
 class Point(NamedTuple):
@@ -49,7 +52,7 @@ class Problem:
     region: Region
     squares: Array  # the diagonal of the Hessian
     diagonal: Array  # the same, made positive
-    weights: Array  # its inverse
+    weights: Array  # its inverse, which weights the variables
     b_norm: Array
     tolerance: Any  # on a point's error, relative to its scale
     stop_d: Array | None = None  # the caller's bound on the slope, which replaces that test
@@ -61,7 +64,8 @@ class Problem:
         squares = A.diagonal() if cls.is_gram else A.column_squares()
         b_norm = backend.full(b.shape[1], 0.0) if cls.is_gram else norms(backend, b)
         if sigma is not None:
-            squares, b_norm = squares + sigma, b_norm if x_s is None else b_norm + sigma**0.5 * norms(backend, x_s)
+            squares = squares + sigma
+            b_norm = b_norm if x_s is None else b_norm + sigma**0.5 * norms(backend, x_s)
         least, largest, b_largest = backend.read(xp.min(squares), xp.max(squares), xp.max(b_norm))
         if largest > LARGEST**2 or b_largest > LARGEST:
             raise InputError(f"A, b and sigma must stay below {LARGEST:g} in norm; rescale them")
@@ -70,9 +74,9 @@ class Problem:
             squares = xp.where(region.cohorts.members, diagonal, squares)
         tolerance = max(COSINE, 10 * A.precision) * math.sqrt(n)
         if sigma is not None and linear is None and not cls.is_gram:
-            # Strong convexity bounds the distance to the least objective. A relative gap of 1e-8 is enough.
-            proven = xp.sqrt(1e-8 * sigma / xp.max(diagonal, axis=0))
-            tolerance = backend.clip(proven, tolerance, max(tolerance, 1e-7 * math.sqrt(n)))
+            # Strong convexity bounds the distance to the least objective.
+            proven = xp.sqrt(_GAP * sigma / xp.max(diagonal, axis=0))
+            tolerance = backend.clip(proven, tolerance, max(tolerance, _LOOSEST * math.sqrt(n)))
         return cls(backend, A, b, sigma, x_s, linear, region, squares, diagonal, 1 / diagonal, b_norm, tolerance)
 
     @property
@@ -89,19 +93,20 @@ class Problem:
         """The gradient that comes from a residual."""
         return self.A.back(r)
 
-    def bend(self, d: Array, image: Array) -> Array:
+    def fit_curvature(self, d: Array, image: Array) -> Array:
         """d'A'A d, given A d."""
         return self.backend.dot(image, image)
 
     def curvature(self, d: Array, image: Array) -> Array:
         """d'Hd for the Hessian H, given A d."""
-        return self.bend(d, image) if self.sigma is None else self.bend(d, image) + self.sigma * self.backend.dot(d, d)
+        curvature = self.fit_curvature(d, image)
+        return curvature if self.sigma is None else curvature + self.sigma * self.backend.dot(d, d)
 
-    def flatness(self, d: Array) -> Array:
+    def least_curvature(self, d: Array) -> Array:
         """A curvature that keeps a step along d finite, where a linear term would let it run for ever."""
         if self.linear is None and not self.is_gram:
-            return self.backend.full(1, 1e-300)
-        return EPS * self.backend.dot(d, self.diagonal * d) + 1e-300
+            return self.backend.full(1, TINY)
+        return EPS * self.backend.dot(d, self.diagonal * d) + TINY
 
     def hessian(self, d: Array) -> Array:
         """H d."""
@@ -123,9 +128,11 @@ class Problem:
         return scale if self.linear is None else scale + _TERMS * self._free_part(self.linear, x)
 
     def _free_part(self, g: Array, x: Array) -> Array:
-        xp = self.backend.xp
-        g = g * xp.astype((x > self.region.lower) & (x < self.region.upper), xp.float64)
-        return xp.sqrt(self.backend.dot(g, self.weights * g))
+        return self.scaled_norm(g * self.backend.xp.astype(self.region.free(x), self.backend.xp.float64))
+
+    def scaled_norm(self, g: Array) -> Array:
+        """The norm of a gradient, with the columns of A scaled to length one."""
+        return self.backend.xp.sqrt(self.backend.dot(g, self.weights * g))
 
     def measure(self, x: Array, r: Array) -> tuple[Array, Array]:
         """The objective and the scale."""
@@ -133,15 +140,16 @@ class Problem:
         if self.sigma is not None:
             away = x if self.x_s is None else x - self.x_s
             f = f + self.sigma / 2 * self.backend.dot(away, away)
-        return f if self.linear is None else f + self.backend.xp.sum(self.linear * x, axis=0), self._scale(x, f)
+        objective = f if self.linear is None else f + self.backend.xp.sum(self.linear * x, axis=0)
+        return objective, self._scale(x, f)
 
     def point(self, x: Array, r: Array | None = None) -> Point:
         """Assess x, with its residual if that has been kept up to date."""
         r = self.residual(x) if r is None else r
         g = self.gradient(x, r)
         free, z, slope = self.region.assess(x, g, self.weights)
-        error = self.backend.xp.sqrt(self.backend.dot(slope, self.weights * slope))
-        return Point(x, r, g, *self.measure(x, r), free, z, slope, error)
+        f, scale = self.measure(x, r)
+        return Point(x, r, g, f, scale, free, z, slope, self.scaled_norm(slope))
 
     def advance(self, point: Point, step: Array) -> Point:
         """Take a feasible step. It is not rounded to the size of x, so the residual keeps its own accuracy."""
@@ -150,6 +158,10 @@ class Problem:
     def size(self, x: Array) -> Array:
         """The size of the terms that cancel in the residual at x, and so the scale of its rounding."""
         return self.b_norm + self.backend.xp.sqrt(self.backend.dot(x, self.squares * x))
+
+    def rounding(self, x: Array) -> Array:
+        """A generous bound on the rounding error in the residual at x."""
+        return 1e3 * self.A.precision * self.size(x)
 
     def goal(self, scale: Array) -> Array:
         """An error at which the stopping test is sure to be met."""
@@ -200,8 +212,8 @@ class Problem:
 
     def squared(self, point: Point) -> tuple["Problem", Point]:
         """The same problem and point on the Gram matrix. That is often quicker, but has half the digits."""
-        G, r = self.A.gram, point.g if self.sigma is None and self.linear is None else self.back(point.r)
-        model = replace(self.with_gram_matrix(), b=G @ point.x - r)
+        r = point.g if self.sigma is None and self.linear is None else self.back(point.r)
+        model = replace(self.with_gram_matrix(), b=self.A.gram @ point.x - r)
         start = model.point(point.x, r)
         return replace(model, offset=point.f - start.f), start
 
@@ -214,7 +226,7 @@ class GramProblem(Problem):
     def back(self, r: Array) -> Array:
         return r
 
-    def bend(self, d: Array, image: Array) -> Array:
+    def fit_curvature(self, d: Array, image: Array) -> Array:
         return self.backend.dot(d, image)
 
     def on_faces(self, slots: Slots) -> Array:
@@ -232,7 +244,8 @@ class GramProblem(Problem):
 
 def _without_zeros(A: Any, squares: Array) -> Array:
     """A zero column borrows the scale of the smallest other one."""
-    backend, xp, tiny = A.backend, A.backend.xp, ~(squares >= LARGEST**-2)
+    backend, xp = A.backend, A.backend.xp
+    tiny = ~(squares >= LARGEST**-2)
     least = xp.min(xp.where(tiny, math.inf, squares), axis=0)
     diagonal = xp.where(tiny, xp.where(xp.isinf(least), 1.0, least), squares)
     if A.is_operator:

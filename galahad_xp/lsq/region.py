@@ -77,6 +77,9 @@ class Region(NamedTuple):
         xp = self.backend.xp
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
+    def free(self, x: Array) -> Array:
+        return (x > self.lower) & (x < self.upper)
+
     def room(self, x: Array) -> Array:
         """The distance to the nearer bound. For a variable without bounds, any positive number."""
         xp = self.backend.xp
@@ -101,7 +104,8 @@ class Region(NamedTuple):
 
     def enter(self, x: Array) -> Array:
         """A feasible point near any x. What is on or beyond a bound ends exactly on it, if the sums allow."""
-        xp, cohorts, x = self.backend.xp, self.cohorts, self.clipped(x)
+        xp, cohorts = self.backend.xp, self.cohorts
+        x = self.clipped(x)
         if cohorts is None:
             return x
         for attempt in range(_PASSES):
@@ -109,10 +113,11 @@ class Region(NamedTuple):
             open_ = xp.abs(gaps) > (2 if attempt < 4 else 1e3) * EPS * cohorts.sum(xp.abs(x))
             if not xp.any(open_):
                 break
-            gap = cohorts.spread(gaps := xp.where(open_, gaps, 0.0))
+            gaps = xp.where(open_, gaps, 0.0)
+            gap = cohorts.spread(gaps)
             if attempt < 2:  # the free variables move, and the further they are from a bound the more
                 share = xp.minimum(xp.minimum(x - self.lower, self.upper - x), xp.abs(x) + xp.abs(gap))
-            else:
+            else:  # any that has room in the right direction
                 share = xp.minimum(xp.where(gap > 0, self.upper - x, x - self.lower), xp.abs(gap))
             x = self.clipped(x + cohorts.shared_out(gaps, share))
         return x
@@ -136,16 +141,19 @@ class Region(NamedTuple):
         Each pass fixes the variables beyond their bounds, on the side with more excess, and charges the others for it
         (Bitran and Hax, 1981).
         """
-        xp, cohorts, within = self.backend.xp, self.cohorts, self.clipped(v)
-        for _ in range(_PASSES if cohorts else 0):
-            assert cohorts is not None
+        xp, cohorts = self.backend.xp, self.cohorts
+        within = self.clipped(v)
+        if cohorts is None:
+            return within
+        for _ in range(_PASSES):
             excess = within - v
             fixed = xp.abs(excess) > 0
             if not xp.any(fixed):
                 break
             if self.may_jam:
                 fixed = fixed & (excess * cohorts.spread(cohorts.sum(excess)) >= 0)
-            v, weights = xp.where(fixed, within, v) if self.may_jam else within, weights * xp.astype(~fixed, xp.float64)
+            v = xp.where(fixed, within, v) if self.may_jam else within
+            weights = weights * xp.astype(~fixed, xp.float64)
             v = v + cohorts.shared_out(self.totals - cohorts.sum(v), weights)
             within = self.clipped(v)
         return within
@@ -174,17 +182,16 @@ class Region(NamedTuple):
 
     def assess(self, x: Array, g: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Which variables are free, z = g - E'y, and the slope: z where a variable can move against it, else zero."""
-        xp, cohorts, above, below = self.backend.xp, self.cohorts, x > self.lower, x < self.upper
+        xp, cohorts = self.backend.xp, self.cohorts
+        above, below = x > self.lower, x < self.upper
         free, z = above & below, g
         if cohorts is not None:
             weights = weights * xp.astype(free, xp.float64)
             z = self.reduce(g, weights)
             if self.may_jam and xp.any(jammed := cohorts.sum(weights) == 0):
                 # y belongs above the gradients of what can fall, and below those of what can rise.
-                low, high = (
-                    cohorts.largest(xp.where(above, g, -math.inf)),
-                    -cohorts.largest(xp.where(below, -g, -math.inf)),
-                )
+                low = cohorts.largest(xp.where(above, g, -math.inf))
+                high = -cohorts.largest(xp.where(below, -g, -math.inf))
                 y = xp.where(xp.isinf(low), high, xp.where(xp.isinf(high), low, (low + high) / 2))
                 z = z - cohorts.spread(xp.where(jammed & xp.isfinite(y), y, 0.0))
         return free, z, z * xp.astype((above & (z > 0)) | (below & (z < 0)), xp.float64)

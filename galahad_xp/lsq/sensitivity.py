@@ -20,10 +20,10 @@ from galahad_xp.lsq.choice import Choice
 from galahad_xp.lsq.options import FitOptions
 from galahad_xp.lsq.posing import Poser
 from galahad_xp.lsq.problem import Problem
-from galahad_xp.lsq.region import Cohorts, Region
+from galahad_xp.lsq.region import Region
 
 _REFINEMENTS = 8
-_GOAL, _ENOUGH = 1e-11, 1e-5  # relative residuals
+_GOAL, _ENOUGH = 1e-11, 1e-5  # relative residuals: where refinement stops, and above which u does not exist
 
 
 class Adjoint(NamedTuple):
@@ -34,14 +34,15 @@ class Adjoint(NamedTuple):
 
 
 def adjoint(objective: Given, cohorts: Any, x_stat: ArrayLike, v: ArrayLike, backend: str | None) -> Adjoint:
-    """`cohorts` makes them for a back end and so many variables. The arrays are shaped as the solution is."""
+    """`cohorts(backend, n)` gives the `Cohorts`, or None. The arrays are shaped as the solution is."""
     monitor = Monitor(defaults(FitOptions), None)
     caller = objective.caller(backend, {"x_stat": x_stat, "v": v})
     with caller.backend.quiet():
         terms = objective.checked(caller, monitor)
         batch, n, poser = terms.batch, terms.A.shape[1], Poser()
         free, v = batch.vector(x_stat, "x_stat", n) == 0, batch.vector(v, "the gradient of the loss", n)
-        choice, zero = Choice(defaults(FitOptions), monitor, "auto", "auto", None), caller.backend.full((n, 1), 0.0)
+        choice = Choice(defaults(FitOptions), monitor, name="auto", library="auto", M=None)
+        zero = caller.backend.full((n, 1), 0.0)  # the bounds play no part, since the face is given
         region = Region(caller.backend, zero, zero, cohorts(caller.backend, n))
         parts = []
         for at in monitor.chunks(batch.count, poser.width(terms)):
@@ -70,6 +71,5 @@ def _on_faces(problem: Problem, choice: Choice, free: Array, v: Array) -> Adjoin
     )
     exists = norms(backend, residual) <= _ENOUGH * size
     u, rest = xp.where(exists, u, 0.0), xp.where(exists, v - problem.hessian(u), 0.0)
-    cohorts: Cohorts | None = region.cohorts
-    y = backend.full((0, problem.count), 0.0) if cohorts is None else cohorts.mean(rest, weights)
+    y = backend.full((0, problem.count), 0.0) if region.cohorts is None else region.cohorts.mean(rest, weights)
     return Adjoint(u, y, xp.where(free, 0.0, region.reduce(rest, weights)), exists)

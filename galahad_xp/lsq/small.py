@@ -17,14 +17,16 @@ from galahad_xp.lsq.problem import COSINE, DUST, LARGEST
 
 
 def fields(backend: Backend, A: Array, b: Array, simplex: bool) -> dict[str, Any] | None:
-    """Those of a result, or None."""
-    xp, (cpu, clock), n = backend.xp, now(), A.shape[1]
+    """The fields of a result, or None."""
+    xp, n = backend.xp, A.shape[1]
+    begun = now()
     if backend.kernel is None or not is_cheap(backend, *A.shape):
         return None
     with backend.quiet():
-        squares, rows = backend.dot(A, A), xp.sort(xp.vecdot(A, A))
-        in_range = xp.min(squares) >= LARGEST**-2 and rows[-1] + (b_squares := b @ b) < LARGEST**2 / rows.shape[0]
-        if not in_range or (not rows[-1] <= GAP**2 * rows[0] and xp.any(rows[1:] > GAP**2 * rows[:-1])):
+        squares, rows, b_squares = backend.dot(A, A), xp.sort(xp.vecdot(A, A)), b @ b  # of columns, of rows, of b
+        if not (xp.min(squares) >= LARGEST**-2 and rows[-1] + b_squares < LARGEST**2 / rows.shape[0]):
+            return None
+        if not rows[-1] <= GAP**2 * rows[0] and xp.any(rows[1:] > GAP**2 * rows[:-1]):  # some may be heavy
             return None
         if (x := backend.kernel(A, b, 1.0 if simplex else None)) is None:
             return None
@@ -36,7 +38,7 @@ def fields(backend: Backend, A: Array, b: Array, simplex: bool) -> dict[str, Any
         dust = DUST if simplex else DUST * (b_squares**0.5 + (squares @ (x * x)) ** 0.5) / xp.sqrt(squares)
         if not slope @ (slope / squares) <= COSINE**2 * n * misfit or xp.any(free & (x <= dust)):
             return None
-    cpu, clock = (end - begin for end, begin in zip(now(), (cpu, clock), strict=True))
+    cpu, clock = (end - begin for end, begin in zip(now(), begun, strict=True))
     dual = float(xp.max(xp.abs(slope)))
     found = {
         "x": x,

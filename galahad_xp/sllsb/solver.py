@@ -19,7 +19,7 @@ from galahad_xp.lsq import small
 from galahad_xp.lsq.choice import Choice
 from galahad_xp.lsq.driver import Exit
 from galahad_xp.lsq.fit import Fit
-from galahad_xp.lsq.problem import Point, Problem
+from galahad_xp.lsq.problem import TINY, Point, Problem
 from galahad_xp.lsq.region import Cohorts, Region
 from galahad_xp.lsq.result import FitResult
 from galahad_xp.sllsb.control import Control
@@ -32,7 +32,7 @@ class Result(FitResult):
     _title = "SLLSB"
 
     y: Array
-    """The multiplier of each cohort's sum."""
+    """The multiplier of each cohort's sum: the rate at which the objective rises with its total."""
     primal_infeasibility: float | Array
     """The largest distance of a cohort's sum from its total."""
     complementary_slackness: float | Array
@@ -62,7 +62,7 @@ def solve(
     backend: str | None = None,
     **options: Any,
 ) -> Result:
-    r"""Solve a linear least-squares problem on one or several simplices.
+    r"""Solve a linear least-squares problem for weights that are nonnegative and sum to one, in one group or several.
 
     $$\min_x \tfrac12 \|Ax - b\|_W^2 + \tfrac\sigma2 \|L (x - x_s)\|^2 + \mathrm{linear}^T x
     \quad\text{subject to}\quad x_l \le x \le x_u,\quad
@@ -71,8 +71,9 @@ def solve(
     Parameters
     ----------
     A : (o, n) matrix or operator, or (..., o, n) array
-        Dense, sparse, from `galahad_xp.matrix`, or an object with `shape`, `matvec` and `rmatvec`. With more
-        than two dimensions it is a stack, with a dense matrix for each problem.
+        A row for each of the o observations, and a column for each of the n variables. Dense, sparse, from
+        `galahad_xp.matrix`, or an object with `shape`, `matvec` and `rmatvec`. With more than two dimensions it is a
+        stack, with a dense matrix for each problem.
     b : array_like
         The observations, along `axis`. Every other axis counts problems. A masked entry has the weight 0, and an
         entry of weight 0 may be NaN.
@@ -84,35 +85,36 @@ def solve(
     total : float, or array_like with an entry for each cohort
         What each cohort sums to, in the sorted order of their labels, which is also that of `y`. A dict or a
         pandas Series has them by label.
-    sigma : float, or array_like with the shape of `obj`
-        The weight of the regularization.
+    sigma : float, or array_like with an entry for each problem
+        The weight of the regularization, a ridge (Tikhonov) penalty on the distance from `x_s`.
     w : (o,) array_like, or with the shape of `b`, optional
-        The diagonal of W; nonnegative.
+        The weight of each squared residual, such as one over its variance: the diagonal of W. Nonnegative.
     x_s : array_like, optional
-        The point that the regularization pulls towards. Like the bounds, `linear` and `x0`, it is a number, a
-        vector that all the problems share, or an array with the shape of `x`.
+        The point that the regularization pulls towards, by default 0. Like the bounds, `linear` and `x0`, it is a
+        number, a vector that all the problems share, or an array with the shape of `x`.
     L : (p, n) matrix, optional
-        What the regularization measures, such as differences. By default the identity.
+        What the regularization measures, such as the differences of neighbours for a smooth x. By default x itself.
     linear : array_like, optional
         The coefficients of a linear term.
     least_norm : bool
-        Of all the minimizers, return the one nearest `x_s`.
+        If several x fit equally well, return the one nearest `x_s`.
     axis : int, optional
         The axis of `b` that holds the observations, and of `x` the variables: 0 by default, and the last for a stack.
     x0 : array_like, optional
-        A starting point, whose zeros are the first guess of the active set. It need not be feasible.
+        A starting point, whose zeros are the first guess of the solution's. It need not be feasible.
     callback : callable, optional
-        Receives each row of the history, with the iterate as `x`. A true return value stops the solve.
+        Called after each iteration with its row of `history`, and the point as `x`. Returning True stops the solve.
     control : Control, optional
         Options. Further keywords override them.
-    backend : {"numpy", "cupy"}, optional
-        Where to compute, if not where the arguments are.
+    backend : str, optional
+        Where to compute: "numpy" on the CPU, or "cupy" on a GPU. By default, where the arguments are.
 
     Returns
     -------
     Result
-        At a solution `g[j] = y[cohort[j]] + z[j]`, with `z` at least 0 on a lower bound, at most 0 on an
-        upper bound and 0 elsewhere. `x` is feasible whatever the status.
+        The solution `x` meets the bounds and the sums whatever the status. At a solution the objective's gradient is
+        `g[j] = y[cohort[j]] + z[j]`, with a multiplier `y` for each sum. The dual variables `z` are at least 0 on a
+        lower bound, at most 0 on an upper bound and 0 elsewhere.
 
     Raises
     ------
@@ -163,7 +165,7 @@ def solve_gram(
     backend: str | None = None,
     **options: Any,
 ) -> Result:
-    r"""Minimize $\tfrac12 x^T G x - c^T x$ on one or several simplices.
+    r"""Minimize $\tfrac12 x^T G x - c^T x$ for weights that are nonnegative and sum to one.
 
     G and `c` are as in `blls.solve_gram`, the other arguments are those of `solve`, and the result's `r` is None.
 
@@ -194,14 +196,14 @@ def _solve(
     caller = objective.caller(backend, region | {"x0": x0}, {"total": total})
     with monitor, caller.backend.quiet():
         terms = objective.checked(caller, monitor)
-        n, stop_d = terms.A.shape[1], None
+        n = terms.A.shape[1]
+        stop_d = None
         if control.stop_abs_d is not None or control.stop_rel_d is not None:
             stop_d = control.stop_abs_d or 0.0, control.stop_rel_d or 0.0
         choice = Choice(control, monitor, method, caller.backend.library(control.symmetric_linear_solver), None)
         fit = Fit(monitor, control, choice, terms, stop_d, _multipliers)
-        fields = fit.fields(
-            _region(terms.batch, n, total, control, **region), terms.batch.vector(x0, "x0", n), least_norm
-        )
+        simplices = _region(terms.batch, n, total, control, **region)
+        fields = fit.fields(simplices, terms.batch.vector(x0, "x0", n), least_norm)
         return Result(**fields, nbacts=monitor.tally["nbacts"])
 
 
@@ -215,11 +217,12 @@ def _region(
     batch: Batch, n: int, total: ArrayLike, control: Control, cohort: ArrayLike, x_l: ArrayLike, x_u: ArrayLike
 ) -> Region:
     caller, backend, xp = batch.caller, batch.caller.backend, batch.caller.backend.xp
-    (cohorts, names), (x_l, x_u) = cohorts_of(backend, cohort, n), unwrapped_bounds(x_l, x_u, "x")
-    upper, count = backend.full((n, 1), math.inf), cohorts.count if cohorts else 0
+    cohorts, names = cohorts_of(backend, cohort, n)
+    x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
+    upper = backend.full((n, 1), math.inf)
     lower = xp.where(cohorts.members, 0.0, -upper) if cohorts else -upper
     if x_l is None and x_u is None and isinstance(total, float) and 0 < total < math.inf:
-        return Region(backend, lower, upper, cohorts, backend.full((count, 1), total))
+        return Region(backend, lower, upper, cohorts, backend.full((cohorts.count if cohorts else 0, 1), total))
     totals = totals_of(backend, total, names)
     default = lower if batch.shape == () else lower[:, 0]
     lower, upper = checks.bounds(caller, default if x_l is None else x_l, x_u, "x", n, control, batch.columns)
@@ -229,7 +232,7 @@ def _region(
     if fault := _unreachable(caller, cohorts, lower, upper, totals):
         raise InputError(fault, Status.INFEASIBLE)
     inner = checks.representable(caller, lower, upper)
-    lower, upper = (lower, upper) if _unreachable(caller, cohorts, *inner, totals, 0.0) else inner
+    lower, upper = (lower, upper) if _unreachable(caller, cohorts, *inner, totals, slack=0.0) else inner
     return Region(backend, lower, upper, cohorts, totals, may_jam=True)
 
 
@@ -251,7 +254,7 @@ def _multipliers(problem: Problem, point: Point, left: Exit | None) -> dict[str,
     zero = xp.zeros_like(point.f)
     y, primal, slackness = backend.full((0, problem.count), 0.0), zero, zero + 0.0
     if region.cohorts is not None:
-        z, weights = (point.z, xp.ones_like(point.x)) if left is None else (left.z, region.room(point.x) + 1e-300)
+        z, weights = (point.z, xp.ones_like(point.x)) if left is None else (left.z, region.room(point.x) + TINY)
         y, primal = region.cohorts.mean(point.g - z, weights), xp.max(xp.abs(region.gaps(point.x)), axis=0)
     if left is not None:
         distance = xp.where(left.z > 0, point.x - region.lower, region.upper - point.x)

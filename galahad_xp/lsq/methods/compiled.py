@@ -5,7 +5,7 @@ from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.lsq.problem import Problem
 
-_CALLS, _PASSES = 6000, 300  # that the portable methods would take, and their passes over the variables
+_CALLS, _PASSES = 6000, 300  # the array operations that the other methods would take, and their passes over x
 
 
 def is_cheap(backend: Backend, o: int, n: int, count: int = 1) -> bool:
@@ -15,7 +15,8 @@ def is_cheap(backend: Backend, o: int, n: int, count: int = 1) -> bool:
 
 def proposal(problem: Problem, ledger: Ledger) -> Array | None:
     """A feasible x, for a dense sum of squares with x >= x_l >= 0 or on one simplex. Otherwise None."""
-    backend, xp, region, b, (o, n) = problem.backend, problem.backend.xp, problem.region, problem.b, problem.A.shape
+    backend, xp, region = problem.backend, problem.backend.xp, problem.region
+    o, n = problem.A.shape
     dense = problem.A.is_common and not (problem.A.is_sparse or problem.A.is_operator or problem.is_gram)
     if backend.kernel is None or not dense or problem.linear is not None or hasattr(problem.sigma, "shape"):
         return None
@@ -25,7 +26,7 @@ def proposal(problem: Problem, ledger: Ledger) -> Array | None:
         return None
     if not is_cheap(backend, o if problem.sigma is None else o + n, n, problem.count):
         return None
-    A = problem.A.array
+    A, b = problem.A.array, problem.b
     if problem.sigma is not None:
         rows = problem.sigma**0.5 * xp.eye(n, dtype=xp.float64, device=backend.device)
         target = backend.full((n, problem.count), 0.0) + (0.0 if problem.x_s is None else rows @ problem.x_s)

@@ -2,6 +2,8 @@
 
 Lawson and Hanson (1974), Solving Least Squares Problems, chapter 23. They free one variable for each gradient.
 Here the variables are cut into runs, since neighbours tend to be alike, and the best of each run is freed.
+A step is one pass of their outer loop: `_walk` is their inner loop, and `_next_face` their choice of a variable.
+A held variable's *claim* is the rate at which the objective would fall if it left its bound, with unit columns.
 """
 
 import math
@@ -19,13 +21,14 @@ from galahad_xp.lsq.systems.dense import Faces
 # the most, and where calls do.
 _THRIFTY, _BOLD = (2, 0.2), (8, 0.1)
 _STRAGGLERS = 16  # when only one problem in so many has not reached its face's minimizer, the others go on
+_USUAL_FACE = 16  # the number of free variables that the prices assume
 _IDLE_LIMIT = 3
 _STEPS_AHEAD = 2  # it gives up when its budget would not pay for so many more steps like the last
 
 
 def price(problem: Problem) -> float:
-    """Of a run that goes well: 15 steps, each with three solves on a face of at most 16 variables."""
-    machine, size = problem.backend.machine, min(16, *problem.A.shape)
+    """Of a run that goes well: 15 steps, each with three solves on a face of the usual size."""
+    machine, size = problem.backend.machine, min(_USUAL_FACE, *problem.A.shape)
     faces = problem.count * (Faces.forming_price(problem, size) + 3 * Faces.factor_price(machine, size))
     return 15 * (2 * problem.A.price(problem.count) + 500 * machine.call + faces)
 
@@ -33,8 +36,8 @@ def price(problem: Problem) -> float:
 class State(NamedTuple):
     x: Array
     r: Array
-    rise: Array  # for a held variable that can rise, minus the inverse length of its column; otherwise 0
-    fall: Array | None  # plus that, if it can fall
+    rise: Array  # z times this is the claim of a held variable that can rise; it is 0 for the others
+    fall: Array | None  # the same for one that can fall, or None if none ever will
     face: Slots  # the free variables, and those that are about to be freed
     z: Array  # in those slots
     size: Array  # the number of free variables
@@ -61,31 +64,33 @@ class Exchange(Method):
 
     monitor: Monitor
     cold: bool
-    squares: bool = False
+    on_gram: bool = False
     budget: float = math.inf
     faces: type[Faces] = Faces
     name: str = "exchange"
 
     def on_residuals(self) -> "Exchange":
-        return replace(self, cold=False, squares=False, budget=math.inf)
+        return replace(self, cold=False, on_gram=False, budget=math.inf)
 
     def start(self, problem: Problem, point: Point) -> State:
-        backend, xp, region, x, r = problem.backend, problem.backend.xp, problem.region, point.x + 0.0, point.r
-        free = point.free
+        backend, xp, region = problem.backend, problem.backend.xp, problem.region
+        x, r, free = point.x + 0.0, point.r, point.free  # a copy, since the steps overwrite x
         if self.cold:
             x = region.corner(point.x, point.z)
             r = problem.residual(x) if xp.any(x != point.x) else r
-            free = (x > region.lower) & (x < region.upper) & (region.cohorts is not None and region.cohorts.members)
-        unit, falls = xp.sqrt(problem.weights), ~free & (x > region.lower)
+            free = region.free(x) & (region.cohorts is not None and region.cohorts.members)
+        unit = xp.sqrt(problem.weights)
+        falls = ~free & (x > region.lower)
         rise = -unit * xp.astype(~free & (x < region.upper), xp.float64)
         fall = unit * xp.astype(falls, xp.float64) if xp.any(falls | xp.isfinite(region.upper)) else None
         settled = backend.full(problem.count, self.cold) | ~xp.any(free, axis=0)
-        return _priced(problem, x, r, rise, fall, Slots.of(backend, free), settled, backend.full(problem.count, 0))
+        return _next_face(problem, x, r, rise, fall, Slots.of(backend, free), settled, backend.full(problem.count, 0))
 
     def step(self, problem: Problem, state: State) -> State:
-        backend, xp, face, budget = problem.backend, problem.backend.xp, state.face, self.budget
+        backend, xp, face = problem.backend, problem.backend.xp, state.face
+        budget_before = self.budget
         x, lower, upper = face.pick(state.x), face.pick(problem.region.lower), face.pick(problem.region.upper)
-        walk = Walk(lower - x, upper - x, -state.z, xp.zeros_like(x), face.used, state.solved)
+        walk = Walk(lower - x, upper - x, pull=-state.z, step=xp.zeros_like(x), inside=face.used, blocked=state.solved)
         groups = by_size(backend, face.used, self.faces.depth(problem))
         walk = groups.joined(backend, [self._walk(problem, face, walk, members) for members in groups.members])
 
@@ -96,7 +101,7 @@ class Exchange(Method):
         fall = state.fall if state.fall is None else face.put(state.fall, unit * xp.astype(x > lower, xp.float64))
         r = state.r + problem.A @ face.place(walk.step)
         self.budget -= 2 * problem.A.price(problem.count) + 20 * backend.machine.entry * math.prod(rise.shape)
-        if self.budget < _STEPS_AHEAD * (budget - self.budget):
+        if self.budget < _STEPS_AHEAD * (budget_before - self.budget):
             self.budget = -1.0
 
         # The difference of two objectives would lose the gain to rounding.
@@ -104,18 +109,20 @@ class Exchange(Method):
         newcomer = backend.arange(x.shape[0])[:, None] >= state.size
         changed = xp.any(xp.where(newcomer, walk.step != 0, ~walk.inside), axis=0)
         idle = xp.where(gained & changed, 0, state.idle + xp.astype(~walk.blocked, xp.int64))
-        return _priced(problem, face.put(state.x, x), r, rise, fall, face.kept(walk.inside), ~walk.blocked, idle)
+        return _next_face(problem, face.put(state.x, x), r, rise, fall, face.kept(walk.inside), ~walk.blocked, idle)
 
     def _walk(self, problem: Problem, face: Slots, whole: Walk, members: Array | slice) -> Walk:
         """Go towards the minimizer on the face, and hold each variable that meets a bound on the way."""
-        backend, xp, machine, walk = problem.backend, problem.backend.xp, problem.backend.machine, whole
+        backend, xp, machine = problem.backend, problem.backend.xp, problem.backend.machine
+        walk = whole
         if not isinstance(members, slice):
             problem, face = problem.for_problems(members), face.for_problems(members).trimmed()
             walk = Walk(*(V[: face.size, :] if V.ndim == 2 else V for V in select(backend, whole, members)))
-        faces, retired = self.faces.of(problem, self.monitor.ledger, face), Retired(backend, problem.count)
+        faces = self.faces.of(problem, self.monitor.ledger, face)
+        retired = Retired(backend, problem.count)
         self.budget -= problem.count * Faces.forming_price(problem, face.size)
         while True:
-            d = faces.factorize(walk.inside)(walk.pull, None)
+            d = faces.factorize(walk.inside)(walk.pull, None)  # the Newton step
             bound = xp.where(d < 0, walk.low, walk.high)
             reach = xp.where(d != 0, (bound - walk.step) / d, math.inf)
             alpha = backend.clip(xp.min(reach, axis=0), 0.0, 1.0)
@@ -126,6 +133,7 @@ class Exchange(Method):
             left = int(xp.count_nonzero(walk.blocked))
             if _STRAGGLERS * left < problem.count or self.budget < 0 or self.monitor.out_of_time():
                 break
+            # Those that have arrived are set aside, if that costs less than their factors.
             if (d.shape[1] - left) * Faces.factor_price(machine, face.size) > 30 * machine.call:
                 rest = retired.add(~walk.blocked, walk)
                 walk, faces = select(backend, walk, rest), faces.for_problems(rest)
@@ -138,11 +146,8 @@ class Exchange(Method):
         return Exit(state.x, state.solved)
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:
-        return {
-            "obj": state.f + problem.offset,
-            "dual": problem.backend.xp.max(abs(state.z), axis=0),
-            "free": state.size,
-        }
+        dual = problem.backend.xp.max(abs(state.z), axis=0)
+        return {"obj": state.f + problem.offset, "dual": dual, "free": state.size}
 
 
 def _padded(problem: Problem, V: Array, height: int) -> Array:
@@ -152,11 +157,12 @@ def _padded(problem: Problem, V: Array, height: int) -> Array:
     return xp.concat([V, xp.zeros((height - V.shape[0], V.shape[1]), dtype=V.dtype, device=problem.backend.device)])
 
 
-def _priced(
+def _next_face(
     problem: Problem, x: Array, r: Array, rise: Array, fall: Array | None, face: Slots, settled: Array, idle: Array
 ) -> State:
-    """Take the gradient, and where x is the minimizer on its face choose the variables to free."""
-    backend, xp, region, z = problem.backend, problem.backend.xp, problem.region, problem.gradient(x, r)
+    """Take the gradient, and where x has `settled` at the minimizer on its face choose the variables to free."""
+    backend, xp, region = problem.backend, problem.backend.xp, problem.region
+    z = problem.gradient(x, r)
     weights = face.pick(problem.weights) * xp.astype(face.used, xp.float64)
     if region.cohorts is not None and region.cohorts.is_whole and not region.may_jam:
         z = z - backend.dot(weights, face.pick(z)) / xp.sum(weights, axis=0)
@@ -166,10 +172,12 @@ def _priced(
 
     size, on_face = xp.count_nonzero(face.used, axis=0), face.pick(z)
     rank = x.shape[0] if problem.is_gram or problem.sigma is not None else problem.A.shape[0]
-    usual = int(xp.sum(size)) // problem.count
-    few = problem.count * Faces.factor_price(backend.machine, 16) < 60 * backend.machine.call
-    fewest, share = _BOLD if few else _THRIFTY
-    rows, best, length = _best_of_runs(problem, claims, max(min(usual, rank - usual), min(fewest, rank)))
+    mean_size = int(xp.sum(size)) // problem.count
+    calls_dominate = problem.count * Faces.factor_price(backend.machine, _USUAL_FACE) < 60 * backend.machine.call
+    fewest, share = _BOLD if calls_dominate else _THRIFTY
+    runs = max(min(mean_size, rank - mean_size), min(fewest, rank))  # a face may double, up to the largest rank
+    rows, best, length = _best_of_runs(problem, claims, runs)
+    # The best claim of a run stands in for the others, so this bounds a `Point`'s error from above.
     error = xp.sqrt(backend.dot(on_face, weights * on_face) + length * backend.dot(best, best))
     # After a step that failed, only the steepest is freed, which cannot fail.
     chosen = (best > 0) & (best >= xp.where(idle > 0, 1.0, share + 0 * error) * xp.max(best, axis=0)) & settled
@@ -183,8 +191,8 @@ def _priced(
 def _best_of_runs(problem: Problem, claims: Array, runs: int) -> tuple[Array, Array, int]:
     """The row of the largest claim in each run, that claim or else zero, and the length of a run."""
     backend, xp, (n, count) = problem.backend, problem.backend.xp, claims.shape
-    length = -(-n // runs)
-    claims = xp.reshape(_padded(problem, claims, n + -n % length), (-1, length, count))
+    length = math.ceil(n / runs)
+    claims = xp.reshape(_padded(problem, claims, length * math.ceil(n / length)), (-1, length, count))
     rows = xp.argmax(claims, axis=1) + length * backend.arange(claims.shape[0])[:, None]
     best = backend.take(xp.reshape(claims, (-1,)), rows * count + backend.arange(count))
     return xp.where(best > 0, rows, 0), xp.where(best > 0, best, 0.0), length

@@ -1,4 +1,4 @@
-"""Minimizing on a face by conjugate gradients for least squares (CGLS)."""
+"""Minimizing on a face by conjugate gradients for least squares (CGLS), which update the residual of the fit."""
 
 from dataclasses import replace
 
@@ -28,7 +28,7 @@ def face_step(
     if problem.A.is_operator and options.stop_cg_relative is not None:  # z off the face is not read
         problem = replace(problem, A=problem.A.on_face(point.free))
     r, z, d = point.r, point.z, xp.zeros_like(point.x)
-    p, rho = d, xp.zeros_like(point.f)
+    p, rho = d, xp.zeros_like(point.f)  # the direction, and z' times the preconditioned z
     running = xp.ones_like(point.f, dtype=xp.bool)
     for step in range(limit):
         scaled = weights * z
@@ -44,12 +44,14 @@ def face_step(
             if not xp.any(running) or monitor.out_of_time():
                 return d, step
         uphill = scaled if precondition is None else precondition(z)
-        rho, earlier = error if precondition is None else backend.dot(z, uphill), rho
+        earlier = rho
+        rho = error if precondition is None else backend.dot(z, uphill)
         p = backend.moved(uphill, backend.quotient(rho, earlier), p)
         image = problem.A @ p
-        curvature = problem.bend(p, image) + damping * backend.dot(p, p) if damped else problem.bend(p, image)
+        curvature = problem.fit_curvature(p, image)
+        curvature = curvature + damping * backend.dot(p, p) if damped else curvature
         running = running & (rho > 0)
-        alpha = xp.where(running, -rho / xp.maximum(curvature, problem.flatness(p)), 0.0)  # p points uphill
+        alpha = xp.where(running, -rho / xp.maximum(curvature, problem.least_curvature(p)), 0.0)  # p points uphill
         d, r = backend.moved(d, alpha, p), backend.moved(r, alpha, image)
         g = problem.gradient(point.x, r)
         z = region.reduce(g + damping * d if damped else g, weights)

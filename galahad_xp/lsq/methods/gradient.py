@@ -17,6 +17,8 @@ from galahad_xp.lsq.systems.protocol import System
 
 _DIRECT_STEPS = 12  # a factorization is the preconditioner of CGLS, which mends what the Gram matrix lost
 _IDLE_LIMIT = 4
+_GAIN, _GAIN_WITH_CHANGES = 1e-26, 1e-30  # the least that count, relative to the squared scale: on one face, or not
+_CRAWL = 0.01  # a share of a Newton step
 
 
 class State(NamedTuple):
@@ -51,7 +53,7 @@ class ProjectedGradient(Method):
 
     def start(self, problem: Problem, point: Point) -> State:
         zero = problem.backend.full(problem.count, 0)
-        return State(point, problem.backend.full(problem.count, 1.0), zero, zero, 0, 0)
+        return State(point, problem.backend.full(problem.count, 1.0), zero, zero, iterations=0, cg_steps=0)
 
     def step(self, problem: Problem, state: State) -> State:
         xp, options, start = problem.backend.xp, self._options, state.point
@@ -62,14 +64,14 @@ class ProjectedGradient(Method):
         if xp.any(due):
             point, trial = self._search(problem, point, self._steepest_descent(problem, point, due))
             gain = gain - trial.change
-        settled = _changes(problem, start, point) <= (options.change_max if options.change_max is not None else 2**62)
+        change_max = 2**62 if options.change_max is None else options.change_max
+        settled = _changes(problem, start, point) <= change_max
         d, steps = self._face_step(problem, point, state) if xp.any(settled) else (xp.zeros_like(point.x), 0)
         point, trial = self._search(problem, point, d * xp.astype(settled, xp.float64))
 
         changes = _changes(problem, start, point)
-        useful = (gain - trial.change > 1e-30 * start.scale**2) & (
-            (changes > 0) | (gain - trial.change > 1e-26 * start.scale**2)
-        )
+        gain, unit = gain - trial.change, start.scale**2
+        useful = (gain > _GAIN_WITH_CHANGES * unit) & ((changes > 0) | (gain > _GAIN * unit))
         idle = xp.where(useful | (point.error < 0.9 * start.error), 0, state.idle + 1)
         return State(point, trial.alpha, changes, idle, state.iterations + 1, state.cg_steps + steps)
 
@@ -90,7 +92,7 @@ class ProjectedGradient(Method):
         weights = scaling * xp.astype(point.free | (point.slope != 0), xp.float64)
         z = problem.region.reduce(point.z, weights)
         d = weights * z
-        curvature = xp.maximum(problem.curvature(d, problem.A @ d), problem.flatness(d))
+        curvature = xp.maximum(problem.curvature(d, problem.A @ d), problem.least_curvature(d))
         return xp.where(due, -backend.dot(z, d) / curvature, 0.0) * d
 
     def _face_step(self, problem: Problem, point: Point, state: State) -> tuple[Array, int]:
@@ -98,10 +100,9 @@ class ProjectedGradient(Method):
         limit = options.cg_maxit if options.cg_maxit >= 0 else point.x.shape[0] + 1
         precondition: Map | None = None
         if self._system is not None:
-            shift = options.stabilisation_weight
-            solve = self._system.factorize(
-                problem, point.free, xp.full_like(problem.diagonal, shift) if shift else None
-            )
+            weight = options.stabilisation_weight
+            shift = xp.full_like(problem.diagonal, weight) if weight else None
+            solve = self._system.factorize(problem, point.free, shift)
             precondition, limit = (lambda z: solve(z, None)), _DIRECT_STEPS
         elif M is not None or not options.preconditioner:
             face, unit = xp.astype(point.free, xp.float64), xp.min(problem.weights)
@@ -118,9 +119,10 @@ class ProjectedGradient(Method):
     def finished(self, problem: Problem, state: State) -> Array:
         ended = problem.solved(state.point) | (state.idle >= _IDLE_LIMIT)
         if self._system is None:
-            return ended | (2 * state.cg_steps + 5 * state.iterations >= self._budget)
+            products = 2 * state.cg_steps + 5 * state.iterations
+            return ended | (products >= self._budget)
         # Newton steps that bounds keep cutting very short would use up any budget.
-        crawling = (state.alpha > 0) & (state.alpha < 0.01) & (state.iterations >= 2 and self._budget < math.inf)
+        crawling = (state.alpha > 0) & (state.alpha < _CRAWL) & (state.iterations >= 2 and self._budget < math.inf)
         return ended | crawling | (state.iterations >= self._budget)
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:

@@ -1,7 +1,11 @@
 """The primal-dual interior-point method, for bounds and simplices alike.
 
 With S x - bound = s >= 0 the inequalities and z their dual variables, it follows a trajectory on which the
-residuals of g = E'y + S'z and E x = totals, and the products s z, all go to zero.
+residuals of g = E'y + S'z and E x = totals, and the products s z, all go to zero. Each inequality is a
+*side*. An *indicator* predicts which sides are active. To *pounce* is to solve on the face that it predicts, and the
+pounce *lands* if that gives the solution. The *crossover* to the exact face is left to the methods that follow.
+
+Gould, Orban and Robinson (2013), Mathematical Programming Computation 5, 113-142.
 """
 
 import math
@@ -21,6 +25,8 @@ from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.systems.protocol import System
 
 _INDICATORS = {"indicator_tol_p": 1, "indicator_tol_pd": 2, "indicator_tol_tapia": 3}
+_LONG_STEP = 0.8  # the progress from which arc 3 takes Zhao and Sun's trajectory
+_RIPE = 0.005  # s'z, relative to twice the objective, below which a settled prediction is tried
 
 
 def price(problem: Problem, system: System) -> float:
@@ -66,13 +72,27 @@ class Interior(Method):
         backend, xp = problem.backend, problem.backend.xp
         sides = Sides(backend, problem.region.lower, problem.region.upper)
         at = starting_point(problem, sides, point, self._options)
-        mu, zero, none = xp.mean(at.s * at.z, axis=0), backend.full(problem.count, 0), at.s < 0
-        step = Step(xp.full_like(mu, 0.5), xp.ones_like(mu), mu, xp.full_like(mu, math.inf), zero)
-        return State(_iterate(problem, at, sides), step, mu, none, ~none, mu < 0, at.x, sides, step.merit, zero, 0)
+        mu = xp.mean(at.s * at.z, axis=0)
+        zero, no_side = backend.full(problem.count, 0), at.s < 0
+        step = Step(xp.full_like(mu, 0.5), xp.ones_like(mu), mu, merit=xp.full_like(mu, math.inf), backtracks=zero)
+        return State(
+            _iterate(problem, at, sides),
+            step,
+            first_mu=mu,
+            active=no_side,
+            tried=~no_side,
+            landed=mu < 0,  # none has
+            pounced=at.x,
+            sides=sides,
+            record=step.merit,
+            poor=zero,
+            iterations=0,
+        )
 
     def step(self, problem: Problem, state: State) -> State:
         xp, sides, options = problem.backend.xp, state.sides, self._options
-        (at, _, _, dual, primal), movable = state.iterate, problem.region.lower < problem.region.upper
+        at, _, _, dual, primal = state.iterate
+        movable = problem.region.lower < problem.region.upper
 
         solve = self._system.factorize(problem, xp.broadcast_to(movable, at.x.shape), sides.total(at.z / at.s))
         theta, products = self._trajectory(problem, state)
@@ -80,11 +100,11 @@ class Interior(Method):
         step, new = best_step(problem.backend, terms, theta, state.step, state.first_mu, options)
 
         good = step.merit < options.reduce_infeas * state.record
-        earlier, active = state.active, self._predicted_active(at, new)
+        earlier = state.active
         state = state._replace(
             iterate=_iterate(problem, new, sides),
             step=step,
-            active=active,
+            active=self._predicted_active(at, new),
             record=xp.where(good, step.merit, state.record),
             poor=xp.where(good, 0, state.poor + 1),
             iterations=state.iterations + 1,
@@ -95,7 +115,8 @@ class Interior(Method):
     def _trajectory(self, problem: Problem, state: State) -> tuple[series.Polynomial, list[Array]]:
         """theta, and the coefficients of s z along the trajectory."""
         xp, options, at, last = problem.backend.xp, self._options, state.iterate.at, state.step
-        present, orders = at.s * at.z, range(1, options.series_order + 1)
+        present = at.s * at.z
+        orders = range(1, options.series_order + 1)
 
         def coefficients(arc: int) -> list[Array]:
             _, own, centre = series.trajectory(arc, options.puiseux)
@@ -109,7 +130,7 @@ class Interior(Method):
         if options.arc != 3:
             return theta, coefficients(options.arc)
         pairs = zip(coefficients(2), coefficients(1), strict=True)
-        return theta, [xp.where(last.progress >= 0.8, late, early) for late, early in pairs]
+        return theta, [xp.where(last.progress >= _LONG_STEP, late, early) for late, early in pairs]
 
     def _predicted_active(self, old: Term, new: Term) -> Array:
         options = self._options
@@ -117,17 +138,16 @@ class Interior(Method):
             return new.s <= options.indicator_tol_p
         if self._indicator == 2:
             return new.s <= options.indicator_tol_pd * new.z
-        return new.s <= (options.indicator_tol_tapia if self._indicator == 3 else new.z / old.z) * old.s
+        if self._indicator == 3:
+            return new.s <= options.indicator_tol_tapia * old.s
+        return new.s <= new.z / old.z * old.s  # the slack fell faster than its dual variable
 
     def _on_face(self, problem: Problem, state: State) -> Array:
         """The iterate, with the variables that look active on their bounds."""
         xp, region, x = problem.backend.xp, problem.region, state.iterate.at.x
         low, high = state.sides.split(state.active)
-        return xp.where(
-            low & (~high | (x - region.lower < region.upper - x)),
-            region.lower,
-            xp.where(high, region.upper, x),
-        )
+        low = low & (~high | (x - region.lower < region.upper - x))  # of two, the nearer
+        return xp.where(low, region.lower, xp.where(high, region.upper, x))
 
     def _pounce(self, problem: Problem, state: State, earlier: Array) -> State:
         """Solve on the predicted face, if the time is ripe and it is a new one."""
@@ -135,14 +155,13 @@ class Interior(Method):
         if options.mu_pounce is not None:
             ripe = mu < options.mu_pounce
         else:
-            ripe = xp.all(state.active == earlier, axis=0) & (
-                mu * state.sides.size < 0.005 * _extent(problem, state) ** 2
-            )
+            settled = xp.all(state.active == earlier, axis=0)
+            ripe = settled & (mu * state.sides.size < _RIPE * _extent(problem, state) ** 2)
         ripe = ripe & xp.any(state.active != state.tried, axis=0)
         if options.just_feasible or not xp.any(ripe):
             return state
         x = region.enter(self._on_face(problem, state))
-        face = minimize_on(problem, self._system, (x > region.lower) & (x < region.upper), x, problem.residual(x))
+        face = minimize_on(problem, self._system, region.free(x), x, problem.residual(x))
         x = face.point.x
         landed = ripe & ~xp.any(face.leaving | face.entering | xp.isnan(x), axis=0)
         if not self._crossover:  # nothing will follow to check it
@@ -155,7 +174,7 @@ class Interior(Method):
         backend, xp, options = problem.backend, problem.backend.xp, self._options
         at, _, scale, dual, primal = state.iterate
         f, size = _extent(problem, state) ** 2 / 2, problem.size(at.x)
-        stop_p = _larger(options.stop_abs_p, options.stop_rel_p, 1e-12)
+        stop_p = _larger(options.stop_abs_p, options.stop_rel_p, default=1e-12)
         feasible = f >= 0 if primal is None else xp.max(xp.abs(primal), axis=0) <= stop_p
         if options.just_feasible:
             return feasible
@@ -165,15 +184,13 @@ class Interior(Method):
             stationary = state.step.residual <= 1e-9
         else:
             noise = 10 * EPS * math.sqrt(at.x.shape[0]) * size
-            stationary = xp.sqrt(backend.dot(dual, problem.weights * dual)) <= problem.tolerance * scale + noise
+            stationary = problem.scaled_norm(dual) <= problem.tolerance * scale + noise
         if options.stop_abs_c is None and options.stop_rel_c is None:
-            return feasible & stationary & (backend.dot(at.s, at.z) <= 1e-11 * f + (1e-12 * size) ** 2)
-        largest = xp.max(at.s * at.z, axis=0)
-        return (
-            feasible
-            & stationary
-            & ((largest <= (options.stop_abs_c or 0.0)) | (largest <= (options.stop_rel_c or 0.0) * f))
-        )
+            complementary = backend.dot(at.s, at.z) <= 1e-11 * f + (1e-12 * size) ** 2
+        else:
+            largest = xp.max(at.s * at.z, axis=0)
+            complementary = (largest <= (options.stop_abs_c or 0.0)) | (largest <= (options.stop_rel_c or 0.0) * f)
+        return feasible & stationary & complementary
 
     def finished(self, problem: Problem, state: State) -> Array:
         stalled = (state.step.progress == 0) | (state.poor >= self._options.infeas_max)
@@ -183,7 +200,7 @@ class Interior(Method):
         xp, region, at = problem.backend.xp, problem.region, state.iterate.at
         on_face = region.enter(xp.where(state.landed, state.pounced, self._on_face(problem, state)))
         if self._crossover:
-            return Exit(on_face, state.landed & False)
+            return Exit(on_face, claimed=state.landed & False)
         x = on_face if self._options.feasol else xp.where(state.landed, on_face, region.enter(at.x))
         z = state.sides.spread(at.z)
         active = xp.where(on_face == region.lower, -1, xp.astype(on_face == region.upper, xp.int64))
@@ -205,7 +222,8 @@ class Interior(Method):
 
 
 def _iterate(problem: Problem, at: Term, sides: Sides) -> Iterate:
-    xp, region, point = problem.backend.xp, problem.region, problem.point(at.x)
+    xp, region = problem.backend.xp, problem.region
+    point = problem.point(at.x)
     dual = xp.where(region.lower < region.upper, point.g - sides.spread(at.z), 0.0)
     if region.cohorts is None:
         return Iterate(at, point.f, point.scale, dual, None)

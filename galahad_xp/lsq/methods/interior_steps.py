@@ -6,6 +6,7 @@ from typing import NamedTuple
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.sides import Sides
+from galahad_xp.linalg.slots import either
 from galahad_xp.lsq.methods.series import Polynomial, Term, horner
 from galahad_xp.lsq.options import InteriorOptions
 from galahad_xp.lsq.problem import Point, Problem
@@ -13,13 +14,16 @@ from galahad_xp.lsq.problem import Point, Problem
 # The shares of the residual that a step may try to remove.
 _PROGRESS = (0, 1e-4, 0.003, 0.03, 0.1, 0.2, 0.3, 0.42, 0.54, 0.66, 0.76, 0.85, 0.92, 0.97, 0.995, 0.9999)
 _ROOM = 0.02  # a slack keeps at least this much of the share of the residual that a step leaves
+# Searches of that grid, as rounds of (stride, trials). Small arrays cost by the call, so they try it all at once.
+_AT_ONCE, _BISECTION = [(1, 15)], [(8, 1), (4, 1), (2, 1), (1, 1)]
+_SMALL = 2000  # slacks, in the whole batch
 
 
 class Step(NamedTuple):
     progress: Array  # the share of the residual that it removed; zero if no step was acceptable
     residual: Array  # the share of the first residual that is left
     mu: Array  # the mean of s z after it
-    merit: Array
+    merit: Array  # mu as a share of the first, plus tau times `residual`
     backtracks: Array
 
 
@@ -40,8 +44,8 @@ def starting_point(problem: Problem, sides: Sides, point: Point, options: Interi
     s = sides.gather(x) - sides.bound
     s = xp.maximum(s, 1e-16 * xp.abs(sides.bound))  # two neighbouring doubles have nothing between them
     moved = problem.point(x)
-    g, f = moved.g, xp.maximum(moved.scale**2, moved.error**2 / x.shape[0]) / 2
-    wanted = sides.gather(region.reduce(g, problem.weights))
+    f = xp.maximum(moved.scale**2, moved.error**2 / x.shape[0]) / 2
+    wanted = sides.gather(region.reduce(moved.g, problem.weights))
     z = xp.maximum(wanted, xp.zeros_like(wanted))
     if options.dufeas:
         z = xp.maximum(z, xp.full_like(z, options.dufeas))
@@ -69,8 +73,7 @@ def best_step(
             step, point = _longest_step(backend, terms[: order + 1], theta, last, first_mu, options)
             better = (step.merit < best.merit) & ((best.progress == 0) | options.every_order)
             if xp.any(better):
-                best = Step(*(xp.where(better, a, b) for a, b in zip(step, best, strict=True)))
-                reached = Term(*(xp.where(better, a, b) for a, b in zip(point, reached, strict=True)))
+                best, reached = either(backend, better, step, best), either(backend, better, point, reached)
     return best, reached
 
 
@@ -85,22 +88,22 @@ def _longest_step(
     """The longest step on the grid that stays near the central path and lowers the merit."""
     xp, at = backend.xp, terms[0]
     theta = theta[: len(terms)]  # what this truncation really does to the residuals
+    # The alpha at which theta, linear or quadratic, has fallen by each share.
     grid = backend.asarray([1 - math.sqrt(1 - t) if len(theta) == 3 else t / -theta[1] for t in _PROGRESS])
     slacks, duals = [term.s for term in terms], [term.z for term in terms]
     floor = xp.minimum(xp.min(at.s * at.z, axis=0) / (2 * last.mu), xp.full_like(last.mu, options.gamma_c))
     merit_now = last.mu / first_mu + options.tau * last.residual
     index = backtracks = xp.zeros_like(last.backtracks)
-    # Small arrays cost by the call, so they try the whole grid at once, and large ones bisect it.
-    for stride, count in [(1, 15)] if at.s.shape[0] * at.s.shape[1] <= 2000 else [(8, 1), (4, 1), (2, 1), (1, 1)]:
+    for stride, count in _AT_ONCE if at.s.shape[0] * at.s.shape[1] <= _SMALL else _BISECTION:
         trials = index + stride * (1 + backend.arange(count)[:, None])
         alpha = backend.take(grid, trials)
-        s, left = horner(slacks, alpha[:, None, :]), horner(theta, alpha)
+        s, left = horner(slacks, alpha[:, None, :]), horner(theta, alpha)  # the trials are in the first axis
         products = s * horner(duals, alpha[:, None, :])
         mu, residual = xp.sum(products, axis=1) / s.shape[1], left * last.residual
         # Stopping short of the boundary leaves the next step room.
         inside = (xp.min(s / at.s, axis=1) > _ROOM * left) & (xp.min(products, axis=1) > floor * mu)
         balanced = mu / first_mu >= options.gamma_f * residual
-        rising = (options.muzero > last.mu) & (mu <= options.muzero)
+        rising = (options.muzero > last.mu) & (mu <= options.muzero)  # as the caller asked
         accepted = inside & (mu > 0) & balanced & (rising | (mu / first_mu + options.tau * residual < merit_now))
         index = xp.max(xp.where(accepted, trials, index), axis=0)
         backtracks = backtracks + xp.count_nonzero(trials > index, axis=0)

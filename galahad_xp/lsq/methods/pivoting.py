@@ -17,13 +17,14 @@ from galahad_xp.lsq.systems.protocol import System
 
 _CHANCES = 2  # swaps that fail to beat the record by a tenth, before variables only leave
 _PATIENCE = 4  # the same, before giving up
-_REFINEMENTS = 3
-_NOISE = 1e-14
+_REFINEMENTS = 3  # the most solves with one factorization
+_NOISE = 1e-14  # a relative violation that is too small to misplace a variable
 
 
 def price(problem: Problem, system: System) -> float:
     """Of a run that goes well: six steps with two variables in three free, or three if a batch shares its guess."""
-    n, steps = problem.A.shape[1], 3 if problem.count > 1 and isinstance(problem.A, Shared) else 6
+    n = problem.A.shape[1]
+    steps = 3 if problem.count > 1 and isinstance(problem.A, Shared) else 6
     return system.prices(problem, n).setup + steps * system.prices(problem, 2 * n // 3).factors
 
 
@@ -38,21 +39,24 @@ class Face(NamedTuple):
 
 def minimize_on(problem: Problem, system: System, free: Array, x: Array, r: Array) -> Face:
     """Minimize over the free variables, from an x within its bounds that has the residual r."""
-    xp, region, noise = problem.backend.xp, problem.region, _NOISE * problem.size(x)
-    gaps, root = region.gaps(x), xp.sqrt(problem.weights)
+    xp, region = problem.backend.xp, problem.region
+    gaps = region.gaps(x)
+    noise, root = _NOISE * problem.size(x), xp.sqrt(problem.weights)
     slack = noise * root
     if region.cohorts is not None:  # a cohort that misses its total needs variables to move
         slack = _NOISE * xp.max(xp.abs(x), axis=0)
         stuck = (region.cohorts.sum(xp.astype(free, xp.float64)) == 0) & (xp.abs(gaps) > slack)
         free = free | (region.cohorts.spread(stuck) & (region.lower < region.upper))
-    solve, z = system.factorize(problem, free, None), problem.gradient(x, r)
+    solve = system.factorize(problem, free, None)
+    z = problem.gradient(x, r)
     for _ in range(_REFINEMENTS):
         step = solve(-z, gaps)
         point = problem.point(x + step, r + problem.A @ step)
         x, r, z, gaps = point.x, point.r, point.z, None
         leaving = (x + slack < region.lower) | (x - slack > region.upper)
         entering = ~free & (xp.abs(point.slope) * root > noise)
-        if not xp.any(~xp.any(leaving | entering, axis=0) & ~problem.solved(point)):
+        right_face = ~xp.any(leaving | entering, axis=0)
+        if not xp.any(right_face & ~problem.solved(point)):  # no other is worth refining
             break
     return Face(point, free, leaving, entering)
 
@@ -72,28 +76,28 @@ class Pivoting(Method):
     monitor: Monitor
     system: System
     cold: bool
-    squares: bool = False
+    on_gram: bool = False
     name: str = "active_set"
 
     def __post_init__(self) -> None:
         self.footprint = self.system.footprint
 
     def on_residuals(self) -> "Pivoting":
-        return replace(self, cold=False, squares=False)
+        return replace(self, cold=False, on_gram=False)
 
     def start(self, problem: Problem, point: Point) -> State:
-        free, many = point.free, problem.backend.full(problem.count, 2 * point.x.shape[0] + 1)
+        free = point.free
         if self.cold and (x := guess(problem, self.system, point, self.monitor)) is not None:
-            point, free = (
-                point._replace(x=x, r=problem.residual(x)),
-                (x > problem.region.lower) & (x < problem.region.upper),
-            )
+            point = point._replace(x=x, r=problem.residual(x))  # a step reads nothing else
+            free = problem.region.free(x)
         elif self.cold:
             free = free | (point.slope != 0)
-        return State(point, free, many, many, 0 * many)
+        many = problem.backend.full(problem.count, 2 * point.x.shape[0] + 1)  # any first step beats this record
+        return State(point, free, misplaced=many, record=many, since=0 * many)
 
     def step(self, problem: Problem, state: State) -> State:
-        xp, x = problem.backend.xp, problem.region.clipped(state.point.x)
+        xp = problem.backend.xp
+        x = problem.region.clipped(state.point.x)
         r = problem.residual(x) if xp.any(x != state.point.x) else state.point.r
         point, free, leaving, entering = minimize_on(problem, self.system, state.free, x, r)
         misplaced = xp.count_nonzero(leaving | entering, axis=0)
@@ -107,9 +111,8 @@ class Pivoting(Method):
 
     def exit(self, problem: Problem, state: State) -> Exit:
         settled = state.misplaced == 0  # on the Gram matrix a claim only earns a second run
-        return Exit(
-            problem.region.clipped(state.point.x), settled if self.squares else settled & problem.solved(state.point)
-        )
+        claimed = settled if self.on_gram else settled & problem.solved(state.point)
+        return Exit(problem.region.clipped(state.point.x), claimed)
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:
         return super().figures(problem, state) | {"change": state.misplaced}

@@ -1,7 +1,7 @@
 """Projected quasi-Newton steps, which need only products. Once most variables rest on a bound, they skip those.
 
 Nocedal (1980), Mathematics of Computation 35, 773-782; Kim, Sra and Dhillon (2010), SIAM J. Scientific Computing 32,
-3548-3563.
+3548-3563. A `step` here is a *look* at all the variables, which chooses a working set, and then many steps in that set.
 """
 
 import math
@@ -14,12 +14,12 @@ from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import may_look
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.lsq.driver import Method
-from galahad_xp.lsq.problem import Point, Problem
+from galahad_xp.lsq.problem import TINY, Point, Problem
 from galahad_xp.lsq.systems.protocol import with_exact_sums
 
 FEWEST_STEPS = 40  # that it takes when all goes well
-_MEMORY = 4, 10  # pairs, where they cost about as much as the products and where they cost far less
-_STEPS = 8, 200  # the fewest and the most steps between two looks at all the variables
+_SHORT_MEMORY, _LONG_MEMORY = 4, 10  # pairs, where they cost about as much as the products and where far less
+_SHORTEST, _LONGEST = 8, 200  # the steps between two looks
 _REDUCTION = 0.02  # of the error, after which a working set gets that look
 _IDLE_LIMIT = 5
 
@@ -31,6 +31,8 @@ class Pair(NamedTuple):
 
 
 class Pairs(list[Pair]):
+    """They are forgotten when a problem leaves the batch."""
+
     def for_problems(self, columns: Array) -> "Pairs":
         return Pairs()
 
@@ -58,26 +60,25 @@ class QuasiNewton(Method):
 
     def step(self, problem: Problem, state: State) -> State:
         backend, xp, old = problem.backend, problem.backend.xp, state.point
-        steps = min(max(_STEPS[0], state.steps // 2), _STEPS[1])
+        steps = min(max(_SHORTEST, state.steps // 2), _LONGEST)
         subset = Subset(backend, xp.any(old.free | (old.slope != 0), axis=1)[:, None])
-        goal = xp.maximum(
-            problem.goal(old.scale) / 2, xp.minimum(problem.A.precision * problem.size(old.x) / 10, old.error / 1e3)
-        )
+        noise = xp.minimum(problem.A.precision * problem.size(old.x) / 10, old.error / 1e3)
+        goal = xp.maximum(problem.goal(old.scale) / 2, noise)
         if subset.size * (steps + 10) > old.x.shape[0] * steps * 0.8:  # the copy of its columns would not pay
             subset, small = Subset(backend, backend.full((old.x.shape[0], 1), True)), problem
         else:
             goal = xp.maximum(goal, _REDUCTION * old.error)
-            small = replace(
-                problem, A=problem.A.restricted(subset, problem.is_gram), weights=subset.pick(problem.weights)
-            )
+            columns = problem.A.restricted(subset, problem.is_gram)
+            small = replace(problem, A=columns, weights=subset.pick(problem.weights))
         pairs = Pairs(Pair(subset.pick(s), subset.pick(y), rho) for s, y, rho in state.pairs)
         small = replace(small, region=problem.region.around(old.x, subset))
         step, steps = self._descend(small, subset.pick(old.z), pairs, goal, steps)
-        point = problem.advance(old, subset.place(step))
+        d = subset.place(step)
+        point = problem.advance(old, d)
         if self.monitor.halted is Status.EVALUATION_FAILED or not backend.all_finite(step):
             return state._replace(idle=state.idle + _IDLE_LIMIT)
         # Along a flat direction a linear term gains for ever, a little at a time. That is for conjugate gradients.
-        curved = problem.curvature(step := subset.place(step), point.r - old.r) > -1e-3 * backend.dot(old.z, step)
+        curved = problem.curvature(d, point.r - old.r) > -1e-3 * backend.dot(old.z, d)
         useful = (point.error < 0.9 * state.least) | (curved & (point.f < old.f - 1e-13 * old.scale**2))
         least = xp.minimum(state.least, point.error)
         spent = self._marks[-1][0] + 2 * problem.A.price(problem.count) + steps * price(small)
@@ -87,12 +88,13 @@ class QuasiNewton(Method):
 
     def _descend(self, problem: Problem, g: Array, pairs: Pairs, goal: Array, limit: int) -> tuple[Array, int]:
         """Minimize from x = 0, where the gradient is g. Each step goes to the best point on a projected chord."""
-        backend, xp, dot, region, x = problem.backend, problem.backend.xp, problem.backend.dot, problem.region, 0 * g
-        memory = _MEMORY[price(problem) < 3 * problem.A.price(problem.count)]
+        backend, xp, dot, region = problem.backend, problem.backend.xp, problem.backend.dot, problem.region
+        memory = _LONG_MEMORY if price(problem) < 3 * problem.A.price(problem.count) else _SHORT_MEMORY
+        x = 0 * g
         for count in range(limit):
             free, z, slope = region.assess(x, g, problem.weights)
-            looks = count and may_look(backend, count)
-            if looks and (xp.all(dot(slope, problem.weights * slope) <= goal * goal) or self.monitor.out_of_time()):
+            tests = count and may_look(backend, count)
+            if tests and (xp.all(dot(slope, problem.weights * slope) <= goal * goal) or self.monitor.out_of_time()):
                 return x, count
             movable = xp.astype(free | (slope != 0), xp.float64)
             weights = problem.weights * movable
@@ -100,7 +102,7 @@ class QuasiNewton(Method):
             s = target - x
             y = problem.hessian(s)
             descent, curvature = -dot(z, s), dot(s, y)
-            alpha = backend.clip(descent / (xp.abs(curvature) + 1e-300), 0.0, 1.0)
+            alpha = backend.clip(descent / (xp.abs(curvature) + TINY), 0.0, 1.0)
             x, g = target - (1 - alpha) * s, z + alpha * y
             pairs.append(Pair(s, region.reduce(y, weights) * movable, backend.quotient(1.0, curvature)))
             del pairs[:-memory]
@@ -109,14 +111,17 @@ class QuasiNewton(Method):
         return x, limit
 
     def finished(self, problem: Problem, state: State) -> Array:
-        (then, before), (now, to_go) = self._marks[(len(self._marks) - 1) // 2], self._marks[-1]
+        then, before = self._marks[(len(self._marks) - 1) // 2]
+        now, to_go = self._marks[-1]
+        # At its rate over the later half of the looks, the rest would take more than half the budget.
         hopeless = now > self.budget / 5 and 2 * (now - then) * to_go > self.budget * (before - to_go)
         return problem.solved(state.point) | (state.idle >= _IDLE_LIMIT) | (now > 2 * self.budget or hopeless)
 
 
 def price(problem: Problem) -> float:
     """Of one step."""
-    machine, operations = problem.backend.machine, 70 if problem.region.cohorts is None else 120
+    machine = problem.backend.machine
+    operations = 70 if problem.region.cohorts is None else 120
     products = problem.A.price(problem.count) * (1 if problem.is_gram else 2)
     return products + operations * (2 * machine.call + machine.entry * problem.A.shape[1] * problem.count)
 
@@ -124,12 +129,13 @@ def price(problem: Problem) -> float:
 def _direction(problem: Problem, pairs: Pairs, z: Array, movable: Array, weights: Array) -> Array:
     """The two-loop recursion, in the variables that can move."""
     xp, dot, region = problem.backend.xp, problem.backend.dot, problem.region
-    q, shares = region.reduce(z, weights) * movable if region.cohorts else z, []
+    q = region.reduce(z, weights) * movable if region.cohorts else z
+    shares = []
     for s, y, rho in reversed(pairs):
         shares.append(rho * dot(s, q))
         q = q - shares[-1] * y
     d = weights * q
-    if pairs:
+    if pairs:  # the first inverse Hessian is the diagonal one, times s'y / y'y
         _, y, rho = pairs[-1]
         length = rho * dot(y, problem.weights * y)
         d = d / xp.where(length > 0, length, 1.0)
@@ -140,5 +146,5 @@ def _direction(problem: Problem, pairs: Pairs, z: Array, movable: Array, weights
 
 def _digits_to_go(problem: Problem, point: Point, error: Array) -> float:
     xp = problem.backend.xp
-    floor = problem.goal(point.scale) + problem.A.precision * problem.size(point.x) + 1e-300
+    floor = problem.goal(point.scale) + problem.A.precision * problem.size(point.x) + TINY
     return float(xp.mean(xp.log(1 + error / floor)))

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array
+from galahad_xp.linalg.slots import either
 from galahad_xp.lsq.options import GradientOptions
 from galahad_xp.lsq.problem import Point, Problem
 
 _NO_LIMIT = 10**6  # every trial discards a segment of the arc or a share of the step, so this is never reached
+_JUST_PAST = 1 + 1e-12  # a step to a breakpoint is lengthened, or rounding could stop it short of the bound
 
 
 class Trial(NamedTuple):
@@ -32,7 +34,7 @@ class ArcSearch:
         good = trial.change < 0
         if not xp.all(good):
             zero = xp.zeros_like(point.f)
-            trial = _choose(problem, good, trial, Trial(zero, point.x, zero, zero, zero))
+            trial = either(problem.backend, good, trial, Trial(zero, point.x, zero, zero, zero))
         return problem.point(trial.x, point.r + trial.image), trial
 
     def _inexact(self, problem: Problem, point: Point, d: Array, trial: Trial) -> Trial:
@@ -41,20 +43,20 @@ class ArcSearch:
         factor, kink = options.alpha_reduction, None
         advancing = (trial.change < 0.6 * trial.linear) & options.advance  # at a minimizer the ratio is 1/2
         for _ in range(self._limit):
-            short = ~(trial.change <= options.arcsearch_acceptance_tol * trial.linear) | (trial.linear > 0)
-            advancing = advancing & ~short & (trial.alpha < options.alpha_max)
-            if not xp.any(short | advancing) or self._monitor.out_of_time():
+            too_long = ~(trial.change <= options.arcsearch_acceptance_tol * trial.linear) | (trial.linear > 0)
+            advancing = advancing & ~too_long & (trial.alpha < options.alpha_max)
+            if not xp.any(too_long | advancing) or self._monitor.out_of_time():
                 break
-            # The arc is straight up to its first kink. Stopping there puts a variable on its bound.
-            kink = (1 + 1e-12) * xp.min(breakpoints(problem, point.x, d), axis=0) if kink is None else kink
-            short = short & (trial.alpha > xp.minimum(kink, xp.ones_like(kink)) / 1e3) & ~xp.isnan(trial.linear)
-            if not xp.any(short | advancing):
+            # The arc is straight up to its first kink, or breakpoint. Stopping there puts a variable on its bound.
+            kink = _JUST_PAST * xp.min(breakpoints(problem, point.x, d), axis=0) if kink is None else kink
+            too_long = too_long & (trial.alpha > xp.minimum(kink, xp.ones_like(kink)) / 1e3) & ~xp.isnan(trial.linear)
+            if not xp.any(too_long | advancing):
                 break
             shorter = xp.maximum(factor * trial.alpha, xp.where(trial.alpha > kink, kink, 0.0))
             longer = xp.minimum(trial.alpha / factor, xp.full_like(kink, options.alpha_max))
-            other = _trial(problem, point, d, xp.where(short, shorter, longer))
+            other = _trial(problem, point, d, xp.where(too_long, shorter, longer))
             advancing = advancing & (other.change < trial.change)
-            trial = _choose(problem, short | advancing, other, trial)
+            trial = either(problem.backend, too_long | advancing, other, trial)
         return trial
 
     def _exact(self, problem: Problem, point: Point, d: Array, trial: Trial) -> Trial:
@@ -64,7 +66,7 @@ class ArcSearch:
         """
         xp, dot = problem.backend.xp, problem.backend.dot
         kinks = breakpoints(problem, point.x, d)
-        low = best = lowest = xp.zeros_like(point.f)
+        low = best = lowest = xp.zeros_like(point.f)  # the bracket is [low, high]; step `best` changes f by `lowest`
         high = xp.full_like(low, self._options.alpha_max)
         for step in range(self._limit + 1):
             alpha, ahead = trial.alpha, kinks > trial.alpha
@@ -74,11 +76,12 @@ class ArcSearch:
             image = problem.A @ moving
             slope = dot(problem.gradient(trial.x, point.r + trial.image), moving)
             curvature = problem.curvature(moving, image)
-            wish = xp.where(curvature > 0, alpha - slope / curvature, begin)
+            wish = xp.where(curvature > 0, alpha - slope / curvature, begin)  # were the segment endless
             reached = xp.minimum(xp.maximum(wish, begin), end)
             change = trial.change + (reached - alpha) * (slope + (reached - alpha) * curvature / 2)
 
-            open_, better = low < high, (low < high) & (change <= lowest)
+            open_ = low < high
+            better = open_ & (change <= lowest)
             to_right = xp.where(better, wish >= end, alpha < best)
             inside = better & (wish > begin) & (wish < end)
             best, lowest = xp.where(better, reached, best), xp.where(better, change, lowest)
@@ -88,8 +91,8 @@ class ArcSearch:
                 break
             guess = xp.where((wish >= low) & (wish < high), wish, xp.minimum((low + high) / 2, 2 * low + 1))
             trial = _trial(problem, point, d, xp.where(guess < high, guess, low))
-        at_kink = xp.any(kinks == best, axis=0)  # rounding must not stop just short of that bound
-        return _trial(problem, point, d, xp.where(at_kink, (1 + 1e-12) * best, best))
+        at_kink = xp.any(kinks == best, axis=0)
+        return _trial(problem, point, d, xp.where(at_kink, _JUST_PAST * best, best))
 
 
 def _trial(problem: Problem, point: Point, d: Array, alpha: Array) -> Trial:
@@ -99,10 +102,6 @@ def _trial(problem: Problem, point: Point, d: Array, alpha: Array) -> Trial:
     x = region.moved(point.x, step)
     image, linear = problem.A @ step, problem.backend.dot(point.z, step)
     return Trial(alpha, x, image, linear, linear + problem.curvature(step, image) / 2)
-
-
-def _choose(problem: Problem, mask: Array, this: Trial, other: Trial) -> Trial:
-    return Trial(*(problem.backend.xp.where(mask, a, b) for a, b in zip(this, other, strict=True)))
 
 
 def breakpoints(problem: Problem, x: Array, d: Array) -> Array:

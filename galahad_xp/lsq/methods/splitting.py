@@ -1,6 +1,7 @@
 """A guess at the active set by the alternating direction method, in which one factorization serves a whole batch.
 
 Boyd, Parikh, Chu, Peleato and Eckstein (2011), Foundations and Trends in Machine Learning 3, 1-122, section 5.2.
+Their x and z are ours, and v is their z + u, so that z is the projection of v and v - z the scaled dual variable.
 """
 
 from collections.abc import Callable
@@ -12,11 +13,12 @@ from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.systems.protocol import System
 
 _PENALTY = 0.1  # the first one, relative to the Hessian's diagonal
-_RELAXATION = 1.8
+_RELAXATION = 1.8  # their alpha
 _STEPS = 10  # between two looks at the active set
 _LAST = 4  # of those, in which changes count
 _FEW = 0.02  # the share of the variables that one step of pivoting is trusted to place
 _OFF = 5  # the factor by which the penalty must be off, to be worth a new factorization
+_LEAST_FACTOR, _MOST_FACTOR = 0.03, 30  # in one change of the penalty
 _PIVOTS = 10  # the guess may cost as much as so many steps of pivoting
 
 
@@ -26,15 +28,18 @@ def guess(problem: Problem, system: System, point: Point, monitor: Monitor) -> A
     if isinstance(problem.A, Stack):
         return None
     common = _envelope(problem)
-    price = _STEPS * (20 * backend.machine.call + count * n * 15 * backend.machine.entry)
-    (_, refactor, solve), pivot = system.prices(common, n), system.prices(problem, n * 2 // 3).factors
+    _, refactor, solve = system.prices(common, n)
+    pivot = system.prices(problem, n * 2 // 3).factors
+    price = _STEPS * (20 * backend.machine.call + count * n * 15 * backend.machine.entry)  # of one round of steps
     price += _STEPS * min(count * solve, solve + count * n * n * 2 * backend.machine.flop)
     budget = _PIVOTS * pivot - refactor
     if budget < 4 * price:
         return None
-    x, v, z, penalty, prox = point.x, point.x, point.x, _PENALTY, None
+    x = v = z = point.x
+    penalty, prox = _PENALTY, None
     while budget > 0 and not monitor.out_of_time():
-        prox, before = prox or _proximal(problem, common, system, point, penalty), (z, v - z)
+        prox = prox or _proximal(problem, common, system, point, penalty)
+        z_before, u_before = z, v - z
         for step in range(_STEPS):
             if step == _STEPS - _LAST:
                 free = z == v
@@ -42,13 +47,16 @@ def guess(problem: Problem, system: System, point: Point, monitor: Monitor) -> A
             v = v + _RELAXATION * (x - z)
             z = region.clipped(v)
         # The penalty that suits best is the ratio of the moves of the dual and the primal variables.
-        moves = [xp.sum(backend.dot(move, problem.diagonal * move)) for move in (z - before[0], v - z - before[1])]
+        moves = [xp.sum(backend.dot(move, problem.diagonal * move)) for move in (z - z_before, v - z - u_before)]
         changes, primal, dual = backend.read(xp.count_nonzero(free != (z == v)), *moves)
         if changes <= count * price / pivot * max(_FEW * n, 1.0):
             break
         budget -= price
-        if min(primal, dual) > 0 and not 1 / _OFF < (factor := min(max((dual / primal) ** 0.5, 0.03), 30)) < _OFF:
-            v, penalty, prox, budget = z + (v - z) / factor, penalty * factor, None, budget - refactor
+        factor = min(max((dual / primal) ** 0.5, _LEAST_FACTOR), _MOST_FACTOR) if min(primal, dual) > 0 else 1.0
+        if not 1 / _OFF < factor < _OFF:
+            v = z + (v - z) / factor
+            penalty, prox = penalty * factor, None
+            budget -= refactor
     return z if backend.all_finite(z) else None
 
 
@@ -67,9 +75,10 @@ def _proximal(problem: Problem, common: Problem, system: System, point: Point, p
     shift = penalty * common.diagonal
     solve = system.factorize(common, backend.full((n, 1), True), shift)
     inverse = lambda u: solve(u, None)  # noqa: E731
-    if _STEPS * count >= n and n * n <= backend.machine.workspace:
+    if _STEPS * count >= n and n * n <= backend.machine.workspace:  # the explicit inverse repays its n solves
         inverse = inverse(xp.eye(n, dtype=xp.float64, device=backend.device)).__matmul__
     if common.A is problem.A and common.sigma is problem.sigma:
         base = point.x - inverse(point.g + shift * point.x)
         return lambda target, x: base + inverse(shift * target)
+    # The factors are of a larger Hessian than the problem's own, so this is one step towards the minimizer.
     return lambda target, x: x + inverse(shift * (target - x) - problem.gradient(x, problem.residual(x)))

@@ -21,8 +21,8 @@ _VISIBLE = 1e-6  # the cosine that an ordinary solve must reach with the rows th
 def with_heavy_rows(solve: Solver, problem: Problem, point: Point, warm: bool) -> tuple[Point, Array]:
     if (factors := _moderation(problem)) is None:
         return solve(problem, point, warm)
-    backend, xp, heavy = problem.backend, problem.backend.xp, factors < 1
-    mask = xp.astype(heavy, xp.float64)
+    xp = problem.backend.xp
+    mask = xp.astype(factors < 1, xp.float64)  # of the heavy rows
     moderate = Problem.of(
         problem.A.scaled(factors), factors * problem.b, problem.sigma, problem.x_s, problem.linear, problem.region
     )
@@ -34,11 +34,12 @@ def with_heavy_rows(solve: Solver, problem: Problem, point: Point, warm: bool) -
         x, warm = inner.x, True
         # The true gradient is that of the shifted problem, plus that of the heavy rows with this residual.
         rest = alone.point(x, alone.A @ x - alone.b - mask * factors * inner.r)
-        vanished = rest.scale <= 1e3 * problem.A.precision * alone.size(x)
+        vanished = rest.scale <= alone.rounding(x)
         solved = solved & alone.confirmed(rest) & (alone.solved(rest) | (rest.error > earlier / 2))
         if xp.all(solved | ~(rest.error < earlier / 2)):
             break
-        shifted, earlier = replace(moderate, b=moderate.b - mask * (1 - factors * factors) * inner.r), rest.error
+        shifted = replace(moderate, b=moderate.b - mask * (1 - factors * factors) * inner.r)
+        earlier = rest.error
     r = factors * inner.r + xp.where(vanished, 0.0, rest.r)  # a fresh residual of a heavy row would be all rounding
     point = problem.point(x, r)
 
@@ -48,13 +49,19 @@ def with_heavy_rows(solve: Solver, problem: Problem, point: Point, warm: bool) -
     point, plain = for_some(~solved, ordinary, problem, point, solved)
     if xp.all(solved):
         return point, solved
+    return point, solved | (plain & _light_rows_count(problem, alone, mask, point))
+
+
+def _light_rows_count(problem: Problem, alone: Problem, mask: Array, point: Point) -> Array:
+    """Whether an ordinary solve has not overlooked the light rows. `alone` has only the heavy ones."""
+    backend, xp = problem.backend, problem.backend.xp
     light = replace(
         problem, squares=problem.A.scaled(1 - mask).column_squares(), b_norm=norms(backend, (1 - mask) * problem.b)
     )
     r_light, r_heavy = norms(backend, (1 - mask) * point.r), norms(backend, mask * point.r)
     seen = xp.abs(point.slope) <= _VISIBLE * (xp.sqrt(light.squares) * r_light + xp.sqrt(alone.squares) * r_heavy)
-    exempt = (r_light <= 1e3 * problem.A.precision * light.size(point.x)) | (2 * xp.sum(mask, axis=0) > mask.shape[0])
-    return point, solved | (plain & (xp.all(seen, axis=0) | exempt))
+    exempt = (r_light <= light.rounding(point.x)) | (2 * xp.sum(mask, axis=0) > mask.shape[0])
+    return xp.all(seen, axis=0) | exempt
 
 
 def _moderation(problem: Problem) -> Array | None:
@@ -69,6 +76,7 @@ def _moderation(problem: Problem) -> Array | None:
     ordered = xp.sort(squares, axis=0)
     lighter = xp.cumulative_sum(ordered, axis=0)[:-1, :]
     weight = lighter if problem.sigma is None else lighter + n * problem.sigma
+    # The heavy rows are those above a gap in the lengths, and there must be fewer than n of them.
     gap = (ordered[1:, :] > GAP**2 * weight) & (lighter > 0) & (backend.arange(o - 1) >= o - n)[:, None]
     if not xp.any(gap):
         return None

@@ -1,4 +1,7 @@
-"""Objectives that may fall without end, as one with a linear term or a Gram matrix can."""
+"""Objectives that may fall without end, as one with a linear term or a Gram matrix can.
+
+They are minimized within a fence of distant bounds. A step towards it that is flat and downhill shows them unbounded.
+"""
 
 from dataclasses import replace
 
@@ -16,13 +19,13 @@ def within_a_fence(solve: Solver, problem: Problem, start: Point, warm: bool) ->
     backend, xp, region, linear = problem.backend, problem.backend.xp, problem.region, problem.linear
     if problem.is_gram:
         linear = -problem.b if linear is None else linear - problem.b
-    if linear is None or isinstance(problem.sigma, float) or not xp.any(_escapes(problem, linear)):
+    regularized = isinstance(problem.sigma, float)  # an array may have zeros
+    if linear is None or regularized or not xp.any(_escapes(problem, linear)):
         return *solve(problem, start, warm), None
-    size = problem.size(start.x) + xp.sqrt(backend.dot(linear, problem.weights * linear))
+    size = problem.size(start.x) + problem.scaled_norm(linear)
     reach = _FENCE * (size + 1e-100) * xp.sqrt(problem.weights)
-    lower, upper = (
-        xp.where(xp.isinf(V), start.x + sign * reach, V) for sign, V in ((-1, region.lower), (1, region.upper))
-    )
+    lower = xp.where(xp.isinf(region.lower), start.x - reach, region.lower)
+    upper = xp.where(xp.isinf(region.upper), start.x + reach, region.upper)
     fenced = region._replace(lower=lower, upper=upper, may_jam=True)
     point, solved = solve(replace(problem, region=fenced), start, warm)
     d = point.x - start.x

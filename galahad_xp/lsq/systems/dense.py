@@ -8,7 +8,7 @@ from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.slots import Slots, by_size, select
-from galahad_xp.lsq.problem import Problem
+from galahad_xp.lsq.problem import TINY, Problem
 from galahad_xp.lsq.systems.protocol import Prices, Solve, fits, with_exact_sums
 
 _HELD = 1e40  # on the diagonal, this keeps a variable from moving
@@ -30,17 +30,17 @@ class Faces(NamedTuple):
         backend, xp, cohorts = problem.backend, problem.backend.xp, problem.region.cohorts
         extra = (0.0 if problem.sigma is None else problem.sigma) + (0.0 if shift is None else slots.pick(shift))
         weights = slots.pick(problem.weights) if shift is None else 1 / slots.pick(problem.diagonal + shift)
-        scale, normals, lengths = xp.sqrt(weights) * xp.astype(slots.used, xp.float64), None, None
+        scale = xp.sqrt(weights) * xp.astype(slots.used, xp.float64)
+        normals = lengths = None
         if cohorts is not None:
             normals = scale.T[:, :, None]
             if not cohorts.is_whole:
                 labels = slots.pick(cohorts.labels[:, None]).T[:, :, None]
                 normals = xp.where(labels == backend.arange(cohorts.count), normals, 0.0)
-            lengths = xp.sqrt(xp.sum(normals * normals, axis=1)).T + 1e-300
+            lengths = xp.sqrt(xp.sum(normals * normals, axis=1)).T + TINY
             normals = normals / lengths.T[:, None, :]
-        return cls(
-            backend, ledger, cls._matrices(problem, slots, scale.T, normals), normals, lengths, scale, extra * weights
-        )
+        M = cls._matrices(problem, slots, scale.T, normals)
+        return cls(backend, ledger, M, normals, lengths, scale, extra * weights)
 
     @staticmethod
     def _matrices(problem: Problem, slots: Slots, scale: Array, normals: Array | None) -> Array:
@@ -57,7 +57,8 @@ class Faces(NamedTuple):
     def for_problems(self, columns: Array) -> Self:
         backend = self.backend
         M, normals = (None if V is None else backend.take(V, columns) for V in (self.M, self.normals))
-        return type(self)(backend, self.ledger, M, normals, *(select(backend, V, columns) for V in self[4:]))
+        lengths, scale, added = (select(backend, V, columns) for V in (self.lengths, self.scale, self.added))
+        return type(self)(backend, self.ledger, M, normals, lengths, scale, added)
 
     @staticmethod
     def depth(problem: Problem) -> int:
@@ -67,7 +68,8 @@ class Faces(NamedTuple):
 
     @staticmethod
     def forming_price(problem: Problem, size: int) -> float:
-        machine, rows = problem.backend.machine, 0 if problem.is_gram else problem.A.shape[0]
+        machine = problem.backend.machine
+        rows = 0 if problem.is_gram else problem.A.shape[0]
         return size * (rows * (5 * machine.entry + 2 * size * machine.flop) + 15 * size * machine.entry)
 
     @staticmethod
@@ -119,20 +121,22 @@ class DenseSystem:
     """
 
     def __init__(self, problem: Problem, ledger: Ledger, once: bool = False) -> None:
-        self._ledger, self._once, self.footprint = ledger, once, problem.A.shape[1] ** 2 // 2 + 1
+        self._ledger, self._once = ledger, once
+        self.footprint = problem.A.shape[1] ** 2 // 2 + 1
 
     def prices(self, problem: Problem, size: int) -> Prices:
-        machine, count, squares = problem.backend.machine, problem.count, problem.A.is_common and not problem.is_gram
-        forming = 15 * size**2 * machine.entry if squares else Faces.forming_price(problem, size)
-        factors = 100 * machine.call + count * (
-            forming + Faces.factor_price(machine, size) + 150 * size * machine.entry
-        )
+        machine, count = problem.backend.machine, problem.count
+        from_gram = problem.A.is_common and not problem.is_gram
+        forming = 15 * size**2 * machine.entry if from_gram else Faces.forming_price(problem, size)
+        each = forming + Faces.factor_price(machine, size) + 150 * size * machine.entry
+        factors = 100 * machine.call + count * each
         solve = 20 * machine.call + count * size**2 * 2 * machine.entry
-        setup = problem.A.gram_price() if squares else 0.0
+        setup = problem.A.gram_price() if from_gram else 0.0
         return Prices(setup if fits(problem.backend, 4 * size**2) else math.inf, factors, solve)
 
     def factorize(self, problem: Problem, free: Array, shift: Array | None) -> Solve:
-        backend, whole = problem.backend, problem.A.is_common and not self._once
+        backend, xp = problem.backend, problem.backend.xp
+        whole = problem.A.is_common and not self._once
         groups = by_size(backend, free, 0 if whole else Faces.depth(problem))
         if whole and not problem.is_gram:
             problem = problem.with_gram_matrix()
@@ -146,9 +150,7 @@ class DenseSystem:
         solvers = [factorized(members) for members in groups.members]
         weights = None
         if problem.region.cohorts is not None:
-            weights = backend.xp.astype(free, backend.xp.float64) / (
-                problem.diagonal + (0.0 if shift is None else shift)
-            )
+            weights = xp.astype(free, xp.float64) / (problem.diagonal + (0.0 if shift is None else shift))
         return lambda u, v: with_exact_sums(
             problem, groups.joined(backend, [solve(u, v) for solve in solvers]), v, weights
         )

@@ -17,12 +17,14 @@ class OrthogonalFaces(Faces):
 
     @staticmethod
     def _matrices(problem: Problem, slots: Slots, scale: Array, normals: Array | None) -> Array:
-        xp, columns = problem.backend.xp, problem.A.columns(slots.rows) * scale[:, :, None]
+        xp = problem.backend.xp
+        columns = problem.A.columns(slots.rows) * scale[:, :, None]
         return problem.backend.triangle((columns if normals is None else xp.concat([columns, normals], axis=2)).mT)
 
     def _inverse(self, inside: Array) -> Map:
         backend, xp = self.backend, self.backend.xp
-        mask, roots = xp.astype(inside, xp.float64).T, xp.where(inside, xp.sqrt(self.added) + _DAMPING, 1.0).T
+        mask = xp.astype(inside, xp.float64).T
+        roots = xp.where(inside, xp.sqrt(self.added) + _DAMPING, 1.0).T
         identity = xp.eye(inside.shape[0], dtype=xp.float64, device=backend.device)
         R = backend.triangle(xp.concat([self.M * mask[:, None, :], identity * roots[:, None, :]], axis=1))
         # Reversed, the transpose is an upper triangle too, on which elimination is plain substitution.

@@ -14,6 +14,9 @@ from galahad_xp.lsq.systems.protocol import Prices, Solve, fits, with_exact_sums
 
 _DISSECTED = 1e9  # from so many operations on, the analysis tries nested dissection, which takes long
 _LONG_ROW = 64  # a longer row would add too large a block to the Gram matrix, unless many rows are as long
+_SHIFT = 1e-14  # the share of the Hessian's diagonal that is always added
+_LEAST_PIVOT = 1e-10  # the same for a variable that only long rows see, since it may be a pivot before they are
+_GUARD = 1e-9  # comes off the zero diagonal of the cohorts' rows, in the factors alone
 
 
 class SparseSystem:
@@ -27,14 +30,16 @@ class SparseSystem:
     def __init__(self, problem: Problem, ledger: Ledger, library: str) -> None:
         xp, A = problem.backend.xp, problem.A
         self._backend, self._A, self._cohorts = problem.backend, A.matrix, problem.region.cohorts
-        self._library, self._ledger, self._is_gram, self._copies = library, ledger, problem.is_gram, 0
+        self._library, self._ledger, self._is_gram = library, ledger, problem.is_gram
+        self._copies = 0  # of the matrix, in the block-diagonal system
         counts = xp.astype(A.matrix.row_counts(), xp.float64)
         longest = max(_LONG_ROW, min(4 * A.matrix.nnz / A.shape[0], A.shape[1] / 8)) if A.is_common else -1
         self._is_long = (counts > longest) & (not problem.is_gram)
         self._long = int(xp.count_nonzero(self._is_long))
+        # The products of two entries that form G.
         self._pairs = float(xp.sum(counts if problem.is_gram else xp.where(self._is_long, counts, counts * counts)))
         self._kind: Kind = "quasidefinite" if self._long or self._cohorts else "definite"
-        self._counts: tuple[float, float] | None = None
+        self._counts: tuple[float, float] | None = None  # what `analyse` finds
         self.footprint = 8 * int(self._entries) + sum(A.shape)
 
     @cached_property
@@ -44,7 +49,7 @@ class SparseSystem:
         border = [A.take(xp.nonzero(self._is_long)[0])] if self._long else []
         border += [] if self._cohorts is None else [self._cohorts.matrix]
         G = A if self._is_gram else short.gram()
-        self._covered = G.diagonal()
+        self._covered = G.diagonal()  # the short rows' part of the Hessian's diagonal
         if not border:
             return G
         B = block([[rows] for rows in border])
@@ -88,13 +93,16 @@ class SparseSystem:
 
     def factorize(self, problem: Problem, free: Array, shift: Array | None) -> Solve:
         backend, xp, (n, count) = self._backend, self._backend.xp, free.shape
-        system, inside = self._system_for(count), xp.astype(free, xp.float64)
-        # A variable that only long rows see may be a pivot before they are, and must not be too small.
-        added = xp.where(self._covered < 1e-10 * problem.diagonal, 1e-10 * problem.diagonal, 1e-14 * problem.diagonal)
+        system = self._system_for(count)
+        inside = xp.astype(free, xp.float64)
+        least = _LEAST_PIVOT * problem.diagonal
+        added = xp.where(self._covered < least, least, _SHIFT * problem.diagonal)
         added = added + (0.0 if problem.sigma is None else problem.sigma) + (0.0 if shift is None else shift)
         weights = inside / (self._covered + added)
-        scale, diagonal, guard = xp.sqrt(weights), added * weights + (1 - inside), None
-        if self._kind != "definite":
+        scale = xp.sqrt(weights)
+        diagonal = added * weights + (1 - inside)
+        guard = None
+        if self._kind != "definite":  # B's rows are scaled by the diagonal of the Schur complement
             unit = xp.astype(backend.arange(self._squares.shape[0]) < self._long, xp.float64)[:, None]
             roots = 1.0
             if problem.A.roots is not None:
@@ -102,12 +110,13 @@ class SparseSystem:
             pivots = roots * roots * (self._squares @ weights) + unit
             scale = xp.concat([scale, roots * xp.sqrt(backend.quotient(1.0, pivots))])
             diagonal = xp.concat([diagonal, -xp.where(pivots > 0, unit / pivots, 1.0)])
-            guard = xp.concat([xp.zeros_like(inside), xp.broadcast_to(1e-9 * (unit - 1), pivots.shape)])
+            guard = xp.concat([xp.zeros_like(inside), xp.broadcast_to(_GUARD * (unit - 1), pivots.shape)])
         system.factorize(self._stacked(scale, 0.0), self._stacked(diagonal, 1.0), self._stacked(guard, 0.0))
 
         def solve(u: Array, v: Array | None) -> Array:
-            rhs, rest = u, scale.shape[0] - n - (0 if v is None else v.shape[0])
+            rhs = u
             if scale.shape[0] > n:
+                rest = scale.shape[0] - n - (0 if v is None else v.shape[0])
                 rhs = xp.concat([u, backend.full((rest, u.shape[1]), 0.0), *([] if v is None else [v])])
             d = system.solve(self._stacked(scale * rhs, 0.0))
             d = d[:n, :] if self._copies == 1 else xp.reshape(d, (self._copies, -1)).T[:n, :count]

@@ -7,6 +7,8 @@ from galahad_xp.core.types import Array
 from galahad_xp.lsq.problem import Problem
 from galahad_xp.lsq.systems.protocol import Prices, Solve, fits, with_exact_sums
 
+_SHIFT = 1e-10  # the share of the Hessian's diagonal that is always added, since P divides by it
+
 
 class WideSystem:
     """Eliminates the variables and the cohorts, and factorizes I + A P A'.
@@ -15,7 +17,8 @@ class WideSystem:
     """
 
     def __init__(self, problem: Problem, ledger: Ledger) -> None:
-        (o, n), self._ledger = problem.A.shape, ledger
+        o, n = problem.A.shape
+        self._ledger = ledger
         self.footprint = problem.backend.machine.workspace if problem.A.is_sparse else o * (o + 2 * n)
 
     def prices(self, problem: Problem, size: int) -> Prices:
@@ -25,15 +28,12 @@ class WideSystem:
         else:
             forming = o * n * (4 * machine.entry + 2 * o * machine.flop)
         factors = 80 * machine.call + problem.count * (forming + o * o * (40 * machine.entry + o * machine.flop))
-        return Prices(
-            0.0 if fits(problem.backend, 4 * o * o) else math.inf,
-            factors,
-            20 * machine.call + 2 * A.price(problem.count) + problem.count * o * o * machine.entry,
-        )
+        solve = 20 * machine.call + 2 * A.price(problem.count) + problem.count * o * o * machine.entry
+        return Prices(0.0 if fits(problem.backend, 4 * o * o) else math.inf, factors, solve)
 
     def factorize(self, problem: Problem, free: Array, shift: Array | None) -> Solve:
         backend, xp, A, o = problem.backend, problem.backend.xp, problem.A, problem.A.shape[0]
-        added = 1e-10 * problem.diagonal + (0.0 if problem.sigma is None else problem.sigma)  # P divides by it
+        added = _SHIFT * problem.diagonal + (0.0 if problem.sigma is None else problem.sigma)
         weights = xp.astype(free, xp.float64) / (added if shift is None else added + shift)
         with self._ledger.timing("factorize"):
             S = (_sparse_product if A.is_sparse else _dense_product)(problem, weights)
