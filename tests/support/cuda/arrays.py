@@ -268,7 +268,7 @@ module(
     get_default_memory_pool=recorded("cupy.get_default_memory_pool")(
         lambda: types.SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
     ),
-    **{name: getattr(np, name) for name in [*_TYPES, "inf", "nan", "issubdtype", "complexfloating"]},
+    **{name: getattr(np, name) for name in [*_TYPES, "inf", "nan", "issubdtype", "complexfloating", "integer"]},
     **{name: kernel(f"cupy.{name}", getattr(np, name)) for name in _KERNELS},
     **{name: kernel(f"cupy.{name}", getattr(np, name), waits=True) for name in ("nonzero", "unique")},
 )
