@@ -39,8 +39,10 @@ fluxes = dict(zip(reactions, samples.T, strict=True))
 print(abs(samples @ S.T).max() < 1e-9, f"mean growth {fluxes['growth'].mean():.1f}")
 
 greedy = gx.wcp.solve(S, c_l=0, c_u=0, x_l=np.where([name == "growth" for name in reactions], 3, lower), x_u=upper)
-weightiest = np.argsort(-abs(greedy.certificate.z))[:2]
-print(greedy.status.name, sorted(list(reactions)[j] for j in weightiest))
+print(greedy.status.name)
+for name, weight in zip(reactions, greedy.certificate.z, strict=True):
+    if weight:
+        print("the lower" if weight > 0 else "the upper", "bound of", name)
 
 figure, axes = plt.subplots(1, 4, figsize=(10, 2.6), layout="constrained")
 for axis, name in zip(axes, ("uptake", "respiration", "excretion", "growth"), strict=True):

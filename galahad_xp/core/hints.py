@@ -24,6 +24,7 @@ _OURS = {
     "tol rtol atol gtol tolerance eps": ("stop_d", "stop_abs_d stop_rel_d", "stop_relative stop_absolute"),
     "verbose disp verbosity": ("print_level",),
     "maxiter max_iter max_iters iter_lim": ("maxit", "maxit_pcg"),
+    "linear_solver": ("symmetric_linear_solver",),
     "groups labels": ("cohort",),
     "A_eq b_eq": ("c_l c_u", "cohort total"),
     "A_ub b_ub": ("c_u",),

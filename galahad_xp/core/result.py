@@ -21,7 +21,7 @@ class BaseResult:
     x: Array
     """The solution, or the best point found."""
     status: Status | Array
-    """How the solve ended. For a batch, an integer array with an entry for each column."""
+    """How the solve ended. For a batch of fits, an integer array with an entry for each problem."""
     success: bool
     """Whether the stopping test was met (by every column of a batch)."""
     message: str

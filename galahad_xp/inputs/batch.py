@@ -103,6 +103,7 @@ def arranged(caller: Caller, b: Array, name: str, size: int, axis: Any, stack: t
     if shape[at : at + 1] != (size,):
         fits = [i for i, length in enumerate(shape) if length == size and not stack]
         hint = f"; did you mean axis={fits[-1]}?" if fits else ""
+        hint += f". Each matrix of the stack has {size} rows, along its second-last axis" if stack else ""
         raise InputError(f"{name} must have {size} entries along axis {axis}, but has shape {shape}{hint}")
     own = shape[:at] + shape[at + 1 :]
     if not stack:

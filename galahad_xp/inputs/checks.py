@@ -135,6 +135,8 @@ def bounds(
 def _bound(backend: Backend, value: ArrayLike, name: str, sign: float, infinity: float) -> Array:
     if value is None:
         return backend.full((), sign * math.inf)
+    if isinstance(value, list | tuple) and type(None) in set(map(type, value)):
+        value = [sign * math.inf if entry is None else entry for entry in value]
     array = real_array(backend, value, name)
     outward = sign * array
     reject(backend, ~(outward > -math.inf), array, name, f"a number or {sign * math.inf}")

@@ -45,11 +45,17 @@ def _is_none(label: Any) -> bool:
     return label is None or type(label).__name__ in ("NAType", "NaTType")
 
 
+def labels_of(names: Any) -> list[Any]:
+    return home_of(names).to_host(names).tolist()
+
+
 def totals_of(backend: Backend, total: Any, names: Any) -> Array:
     """A column with the total of each cohort. A dict or a Series has them by label."""
     if hasattr(total, "keys"):
-        labels = home_of(names).to_host(names).tolist()
+        labels = labels_of(names)
         if missing := [label for label in labels if label not in total]:
             raise InputError(f"total has no entry for cohort {missing[0]!r}")
+        if unknown := list(dict(total).keys() - labels):
+            raise InputError(f"total has an entry for {unknown[0]!r}, but no variable is in that cohort")
         total = [total[label] for label in labels]
     return checks.as_columns(backend, checks.finite_array(backend, total, "total"), "total", names.shape[0])

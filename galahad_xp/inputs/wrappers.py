@@ -37,6 +37,14 @@ def require_same_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any
     """
     if "pandas" not in sys.modules:
         return
+    if isinstance(A, list | tuple) and A and hasattr(A[0], "columns"):  # a stack of data frames
+        for i, frame in enumerate(A):
+            own = {name: V[i] for name, V in by_row.items() if isinstance(V, list | tuple) and len(V) == len(A)}
+            require_same_labels(frame, own, {})
+            if not A[0].columns.equals(getattr(frame, "columns", A[0].columns)):
+                raise InputError(f"A[{i}].columns differs from A[0].columns; align them, or pass plain arrays")
+        require_same_labels(A[0], {}, by_column, -1)
+        return
     dimensions = getattr(A, "ndim", 0)
     axis = axis if axis is not None else -1 if dimensions > 2 else 0
     for side, arguments in ((-2, by_row), (-1, by_column)):

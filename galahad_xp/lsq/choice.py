@@ -153,7 +153,7 @@ class Choice:
         if problem.region.cohorts is None or (self._interior.crossover and not self._interior.just_feasible):
             return False
         _require_matrix(problem, "interior")
-        return True
+        return problem.region.has_inequalities()
 
     def interior(self, problem: Problem, impatient: bool = False) -> Method:
         """If `impatient`, it soon gives way to the methods that follow, unless the caller has said when."""

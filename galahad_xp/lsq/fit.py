@@ -17,7 +17,7 @@ from galahad_xp.lsq.driver import Driver, Exit, for_some
 from galahad_xp.lsq.options import FitOptions
 from galahad_xp.lsq.passes.heavy import with_heavy_rows
 from galahad_xp.lsq.passes.least_norm import nearest
-from galahad_xp.lsq.passes.unbounded import within_a_fence
+from galahad_xp.lsq.passes.unbounded import may_fall, within_a_fence
 from galahad_xp.lsq.posing import Poser
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.region import Region
@@ -76,9 +76,7 @@ class Fit:
         if self._choice.stops_inside(problem):
             if least_norm:
                 raise InputError("least_norm needs the exact active set, so it cannot go without crossover")
-            left = self._driver.run(self._choice.interior(problem), problem, point)
-            if monitor.failure is not None:
-                raise monitor.failure
+            left, unbounded = self._inside(problem, point)
             point, solved = problem.point(left.x), left.claimed
         else:
             warm = x0 is not None or proposed is not None
@@ -91,6 +89,17 @@ class Fit:
         status = status if unbounded is None else xp.where(unbounded, int(Status.UNBOUNDED), status)
         own = self._own(problem, point, left) if self._own else {}
         return {"status": status, **_duals(problem, point, left), **_values(terms, problem, point), **own}
+
+    def _inside(self, problem: Problem, start: Point) -> tuple[Exit, Array | None]:
+        """The interior method's last iterate, and which problems are unbounded if that may be why it failed."""
+        xp, monitor = self._backend.xp, self._monitor
+        left = self._driver.run(self._choice.interior(problem), problem, start)
+        if monitor.failure is not None:
+            raise monitor.failure
+        if not may_fall(problem) or xp.all(left.claimed) or monitor.reason_to_stop():
+            return left, None
+        far, _, unbounded = within_a_fence(self._once, problem, start, False)
+        return left._replace(x=xp.where(unbounded, far.x, left.x)), unbounded
 
     def _once(self, problem: Problem, point: Point, warm: bool) -> tuple[Point, Array]:
         return self._driver.solve(self._choice.methods(problem, warm), problem, point)

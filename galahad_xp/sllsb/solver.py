@@ -12,7 +12,7 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.inputs import checks, fits, plain
 from galahad_xp.inputs.batch import Batch
-from galahad_xp.inputs.cohorts import numbered, totals_of
+from galahad_xp.inputs.cohorts import labels_of, numbered, totals_of
 from galahad_xp.inputs.operators import is_operator
 from galahad_xp.inputs.wrappers import unwrapped_bounds
 from galahad_xp.lsq import small
@@ -229,21 +229,23 @@ def _region(
     checks.require_order(backend, lower, upper, "x")
     if cohorts is None:
         return Region(backend, *checks.representable(caller, lower, upper))
-    if fault := _unreachable(caller, cohorts, lower, upper, totals):
+    if fault := _unreachable(caller, cohorts, names, lower, upper, totals):
         raise InputError(fault, Status.INFEASIBLE)
     inner = checks.representable(caller, lower, upper)
-    lower, upper = (lower, upper) if _unreachable(caller, cohorts, *inner, totals, slack=0.0) else inner
+    lower, upper = (lower, upper) if _unreachable(caller, cohorts, names, *inner, totals, slack=0.0) else inner
     return Region(backend, lower, upper, cohorts, totals, may_jam=True)
 
 
-def _unreachable(caller: Any, cohorts: Cohorts, lower: Array, upper: Array, totals: Array, slack: float = 4.0) -> str:
+def _unreachable(
+    caller: Any, cohorts: Cohorts, names: Any, lower: Array, upper: Array, totals: Array, slack: float = 4.0
+) -> str:
     """A description of the first total that the bounds miss by more than so many roundings, or nothing."""
     backend, xp = caller.backend, caller.backend.xp
     for name, bound, sign in (("x_l", lower, 1), ("x_u", upper, -1)):
         sums = cohorts.sum(bound)
         if xp.any(bad := sign * (sums - totals) > slack * caller.precision * cohorts.sum(xp.abs(bound))):
             at = checks.first_true(backend, bad)
-            where = f"cohort {at[0]}" + (f" of problem {at[1]}" if bad.shape[1] > 1 else "")
+            where = f"cohort {labels_of(names)[at[0]]!r}" + (f" of problem {at[1]}" if bad.shape[1] > 1 else "")
             return f"{name} sums to {float(sums[at]):g} in {where}, so x cannot sum to {float(totals[at[0], 0]):g}"
     return ""
 

@@ -41,6 +41,11 @@ def is_inside(problem: Problem, claim: Claim, control: Control) -> bool:
     return _Judge(problem, claim, control).is_inside()
 
 
+def certificate(problem: Problem, claim: Claim, control: Control) -> Array:
+    """The weights on v that are judged: those of the variables follow from the claim's for the rows."""
+    return _Judge(problem, claim, control).weights(claim.refutation[problem.n :, :])[0]
+
+
 class _Judge:
     """An entry of v is *held* if its bounds are equal, or the claim calls one of them flat."""
 
@@ -113,7 +118,7 @@ class _Judge:
         precision = self._problem.precision
         return self._clears(x, precision) or (self._clears(witness, precision) and self._meets_equalities(witness))
 
-    def _weights(self, y: Array) -> tuple[Array, Array]:
+    def weights(self, y: Array) -> tuple[Array, Array]:
         """The w = (-A'y, y) for which w'v = 0, less the entries that cancel; and the terms of each."""
         xp, problem = self._xp, self._problem
         z = -(problem.A.T @ y)
@@ -124,7 +129,7 @@ class _Judge:
     def proves_empty(self) -> bool:
         """Farkas's lemma: w'v is zero, and yet the bounds keep it positive by more than their rounding."""
         xp, problem = self._xp, self._problem
-        w = self._weights(self._claim.refutation[self._n :, :])[0]
+        w = self.weights(self._claim.refutation[self._n :, :])[0]
         parts = xp.where(w != 0, w * xp.where(w > 0, self._lower, self._upper), 0.0)
         doubt = self._length(parts) + self._length(w * problem.terms(problem.nearest))
         return _ROUNDINGS / 2 * self._rounding * doubt < self._sum(parts) < math.inf
@@ -136,7 +141,7 @@ class _Judge:
             fixed = fixed | sides.lower | sides.upper
             if y is None and self._control.perturbation_small > 0:  # the caller asked not to wait for a proof
                 continue
-            w, terms = self._weights(y)
+            w, terms = self.weights(y)
             if xp.any((sides.lower & (w <= 0)) | (sides.upper & (w >= 0)) | (~fixed & (w != 0))):
                 return False
             size = self._sum(terms * xp.where(fixed, abs(self._level), 0.0))
@@ -161,7 +166,7 @@ class _Judge:
         ordinary = self._sum(abs(y) * problem.terms(problem.backend.clip(extent, 0.0, ORDINARY))[n:, :])
         needed = _CANCELLATION * size + self._sum(abs(y) * problem.terms(problem.nearest)[n:, :])
         plain = rounding * needed + (rounding + self._entries) * ordinary + dust
-        exact = abs(self._sum(xp.where(self._held, self._weights(y)[0] * self._level, 0.0)))
+        exact = abs(self._sum(xp.where(self._held, self.weights(y)[0] * self._level, 0.0)))
         return gap <= allowed and exact <= plain
 
     def _growth(self, ray: Array) -> Marks | None:

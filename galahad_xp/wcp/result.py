@@ -8,12 +8,12 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.inputs.caller import Caller
+from galahad_xp.wcp import conflict
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.problem import Accuracy, Claim, Problem
 from galahad_xp.wcp.shape import Hull
 
 _FEASOL = 6e-6  # the specification's default for `implicit_tol`
-_NAMED = 6  # the most bounds that a message names
 
 
 class Certificate(NamedTuple):
@@ -100,7 +100,7 @@ def conclude(
         return caller.give(array[:, 0])
 
     if claim.status is Status.INFEASIBLE:
-        w = claim.refutation / xp.sum(_weighted_bounds(problem, claim.refutation))
+        w = claim.refutation / xp.sum(conflict.weighted_bounds(problem, claim.refutation))
         certificate = Certificate(give(w[n:, :]), give(w[:n, :]))
     elif claim.status is Status.UNBOUNDED:
         ray = give(claim.refutation / xp.max(abs(claim.refutation)))
@@ -145,17 +145,12 @@ def _marked(problem: Problem, claim: Claim, control: Control) -> tuple[Array, Ar
     return x, marks
 
 
-def _weighted_bounds(problem: Problem, w: Array) -> Array:
-    xp = problem.backend.xp
-    return xp.where(w != 0, w * xp.where(w > 0, problem.lower, problem.upper), 0.0)
-
-
 def in_words(problem: Problem, claim: Claim, doubt: str, fields: dict[str, Any]) -> str:
     """The result's message."""
     if doubt:
         return f"No verdict: within the rounding of the data, it could not be shown {doubt}."
     if claim.status is Status.INFEASIBLE:
-        message = f"{claim.status.message} These conflict, the weightiest first: {_culprits(problem, claim)}."
+        message = f"{claim.status.message} These conflict: {conflict.in_words(problem, claim.refutation)}."
     elif claim.status is Status.UNBOUNDED:
         message = "No dual variables fit g: g'x has no lower bound on the polyhedron. x is an interior point."
     elif claim.status is Status.SUCCESS:
@@ -169,17 +164,3 @@ def in_words(problem: Problem, claim: Claim, doubt: str, fields: dict[str, Any])
     if claim.accuracy != Accuracy.sharp(problem.precision):
         message += f" That holds for data that are rounded, by {2 * claim.accuracy.entries:.0e} of their size."
     return message
-
-
-def _culprits(problem: Problem, claim: Claim) -> str:
-    """The bounds that weigh most in a certificate."""
-    xp, n, w = problem.backend.xp, problem.n, claim.refutation
-    weights = abs(w) * problem.terms(xp.ones_like(claim.x))
-    weights = xp.where(weights > 0, weights, abs(w))  # an empty row
-    count, order = int(xp.count_nonzero(w)), xp.argsort(-weights[:, 0])
-    names = []
-    for place in range(min(count, _NAMED)):
-        j = int(order[place])
-        side = "l" if float(w[j, 0]) > 0 else "u"
-        names.append(f"x_{side}[{j}]" if j < n else f"c_{side}[{j - n}]")
-    return ", ".join(names) + (f" and {count - _NAMED} more" if count > _NAMED else "")

@@ -11,7 +11,7 @@ from galahad_xp.inputs import checks
 from galahad_xp.inputs.caller import Caller, identify
 from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.inputs.wrappers import require_same_labels, unwrapped_bounds, unwrapped_constraint
-from galahad_xp.wcp import result
+from galahad_xp.wcp import conflict, result
 from galahad_xp.wcp.claims import without_search
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.driver import search
@@ -122,6 +122,8 @@ def solve(
             claim, doubt = without_search(problem, start, Status.INCONSISTENT_BOUNDS), ""
         else:
             claim, doubt = search(problem, start, control, strategy, monitor, caller.give)
+        if claim.status is Status.INFEASIBLE:
+            claim = conflict.reduced(problem, claim, control)
         fields = result.conclude(caller, problem, claim, control, monitor.ledger, axes)
         message = (
             f"The bounds are inconsistent: {crossed}." if crossed else result.in_words(problem, claim, doubt, fields)

@@ -16,12 +16,9 @@ _FLAT = 1e-14  # the curvature that rounding could explain, with the columns sca
 
 def within_a_fence(solve: Solver, problem: Problem, start: Point, warm: bool) -> tuple[Point, Array, Array | None]:
     """Also returns which problems are unbounded, if any may be. Their points lie far out on a ray that shows it."""
-    backend, xp, region, linear = problem.backend, problem.backend.xp, problem.region, problem.linear
-    if problem.is_gram:
-        linear = -problem.b if linear is None else linear - problem.b
-    regularized = isinstance(problem.sigma, float)  # an array may have zeros
-    if linear is None or regularized or not xp.any(_escapes(problem, linear)):
+    if not may_fall(problem):
         return *solve(problem, start, warm), None
+    backend, xp, region, linear = problem.backend, problem.backend.xp, problem.region, _linear_term(problem)
     size = problem.size(start.x) + problem.scaled_norm(linear)
     reach = _FENCE * (size + 1e-100) * xp.sqrt(problem.weights)
     lower = xp.where(xp.isinf(region.lower), start.x - reach, region.lower)
@@ -40,6 +37,17 @@ def within_a_fence(solve: Solver, problem: Problem, start: Point, warm: bool) ->
     point = problem.point(point.x) if xp.any(touched) else point
     point, solved = for_some(touched & ~unbounded, lambda some, at: solve(some, at, True), problem, point, solved)
     return point, solved & ~unbounded, unbounded
+
+
+def may_fall(problem: Problem) -> bool:
+    linear, regularized = _linear_term(problem), isinstance(problem.sigma, float)  # an array may have zeros
+    return linear is not None and not regularized and bool(problem.backend.xp.any(_escapes(problem, linear)))
+
+
+def _linear_term(problem: Problem) -> Array:
+    if not problem.is_gram:
+        return problem.linear
+    return -problem.b if problem.linear is None else problem.linear - problem.b
 
 
 def _escapes(problem: Problem, linear: Array) -> Array:
