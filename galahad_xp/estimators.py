@@ -252,7 +252,9 @@ class SimplexRegression(_Regression):
         As for `BoundedRegression`. Without `lower`, the coefficients in a cohort are at least 0.
     total : float, or one for each cohort
         What the coefficients with the same label sum to.
-    alpha, l1, fit_intercept, warm_start
+    alpha, l1 : float
+        The penalties of `BoundedRegression`.
+    fit_intercept, warm_start : bool
         As for `BoundedRegression`, but there is no intercept by default.
     control : galahad_xp.sllsb.Control, optional
         The solver's options.
