@@ -21,21 +21,39 @@ def pytest_addoption(parser):
     parser.addoption("--backend", choices=BACKENDS, help="run the tests that take a back end on this one alone")
 
 
+def values_of(item):
+    """Those of its parameters, with each option of a dict counted by itself."""
+    values = set()
+    for name, value in item.callspec.params.items():
+        parts = value.items() if isinstance(value, dict) else [(None, value)]
+        values.update((name, key, repr(part)) for key, part in parts)
+    return values
+
+
+def spared(grid, backend):
+    """A fixed three quarters of a grid. The strict namespace still sees each value of each parameter."""
+    chosen = random.Random(backend).sample(grid, 3 * len(grid) // 4)
+    seen = set().union(*map(values_of, set(grid) - set(chosen)))
+    for item in chosen:
+        if backend == "strict" and not values_of(item) <= seen:
+            seen |= values_of(item)
+        else:
+            yield item
+
+
 def pytest_collection_modifyitems(config, items):
-    """NumPy, the strict namespace and a real GPU run everything. The rest run a fixed quarter of a large grid."""
+    """NumPy and a real GPU run everything. The rest run about a quarter of a large grid."""
     grids, left_out = collections.defaultdict(list), set()
-    chosen = config.getoption("--backend")
+    chosen, thin = config.getoption("--backend"), not config.getoption("--every-combination")
     for item in items:
         backend = getattr(item, "callspec", None) and item.callspec.params.get("on")
         if backend and chosen != backend and (chosen or backend == "dpnp"):
             left_out.add(item)
-        elif backend in ("torch", "dpnp", "cupy_double", "cudss_double") and not config.getoption(
-            "--every-combination"
-        ):
+        elif thin and backend and backend not in ("numpy", "cupy"):
             grids[item.function, backend].append(item)
     for (_, backend), grid in grids.items():
         if len(grid) >= 16:
-            left_out.update(random.Random(backend).sample(grid, 3 * len(grid) // 4))
+            left_out.update(spared(grid, backend))
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 

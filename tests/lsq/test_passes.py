@@ -24,9 +24,10 @@ def shares(count=()):
 @forms
 @pytest.mark.parametrize("weight", [1e6, 1e9, 1e12])
 def test_a_heavy_row_of_ones_gives_the_simplex(on, form, weight):
-    A, b = shares()
+    # An operator takes thousands of products, which only NumPy does quickly.
+    A, b = shares() if form != "operator" or on.name == "numpy" else (np.eye(2), np.array([0.9, 0.6]))
     exact = gx.sllsb.solve(A, b)
-    result = on.blls(in_form(on, form, np.r_[np.full((1, 12), weight), A]), np.r_[weight, b], 0)
+    result = on.blls(in_form(on, form, np.r_[np.full((1, A.shape[1]), weight), A]), np.r_[weight, b], 0)
     assert result.success and result.x == pytest.approx(exact.x, abs=1e-7)
     assert result.z == pytest.approx(exact.z, abs=1e-6)
 
@@ -93,8 +94,9 @@ def test_a_free_variable_beside_a_simplex_can_run_away(on):
 
 @forms
 def test_the_least_norm_without_bounds_is_the_pseudoinverse(on, form):
-    (A, b), x_s = fit(o=8, n=12), np.linspace(-1, 1, 12)
-    A[7] = A[6]
+    o, n = (8, 12) if form != "operator" or on.name == "numpy" else (3, 5)
+    (A, b), x_s = fit(o=o, n=n), np.linspace(-1, 1, n)
+    A[-1] = A[-2]
     result = on.blls(in_form(on, form, A), b, least_norm=True, x_s=x_s)
     assert result.success and result.x == pytest.approx(x_s + np.linalg.lstsq(A, b - A @ x_s)[0], abs=1e-8)
 

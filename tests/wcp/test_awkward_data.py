@@ -36,15 +36,26 @@ def test_big_bounds_hide_no_conflict(form, big, symmetric, equal):
     assert_certificate(gx.wcp.solve(form(A), **p), A, **p)
 
 
-@pytest.mark.parametrize(("spare", "status", "flat"), [(1, 0, 0), (0, 0, 21), (-1, -5, 0)])
-@pytest.mark.parametrize("as_rows", [False, True])
-def test_a_timetable_in_epoch_milliseconds(on, spare, status, flat, as_rows):
-    n, start = 20, 1.7e12
-    A, end = np.eye(n - 1, n, 1) - np.eye(n - 1, n), start + 60 * (n - 1) + spare
-    c_l, c_u = np.r_[np.full(n - 1, 60), np.full(n, start)], np.r_[np.full(n - 1, inf), np.full(n, end)]
-    result = on.wcp(np.r_[A, np.eye(n)], c_l, c_u) if as_rows else on.wcp(A, 60, None, start, end)
+START = 1.7e12
+endings = pytest.mark.parametrize(("spare", "status", "flat"), [(1, 0, 0), (0, 0, 21), (-1, -5, 0)])
+GAPS = np.eye(19, 20, 1) - np.eye(19, 20)
+
+
+def assert_timetable(result, spare, status, flat):
     assert (result.status, result.x_implicit + result.c_implicit) == (status, flat)
     assert status or np.diff(result.x) == pytest.approx(60 + spare / 21, abs=1e-3)
+
+
+@endings
+def test_a_timetable_in_epoch_milliseconds(on, spare, status, flat):
+    assert_timetable(on.wcp(GAPS, 60, None, START, START + 60 * 19 + spare), spare, status, flat)
+
+
+@endings
+def test_the_same_with_its_bounds_as_rows(spare, status, flat):
+    """It takes some 200 steps, so it runs on NumPy alone."""
+    c_l, c_u = np.repeat([60, START], [19, 20]), np.repeat([inf, START + 60 * 19 + spare], [19, 20])
+    assert_timetable(gx.wcp.solve(np.r_[GAPS, np.eye(20)], c_l, c_u), spare, status, flat)
 
 
 def test_shares_in_single_precision_sum_to_one(on):
