@@ -171,9 +171,11 @@ def test_an_abandoned_solve_leaves_no_thread(way):
 
 def test_errors_are_statuses():
     session = BLLS()
-    with pytest.warns(RuntimeWarning):
+    with pytest.warns(RuntimeWarning, match="status -3"):
         assert session.import_without_a(session.initialize(), 0, 3) == -3
+    with pytest.warns(RuntimeWarning, match="status -3"):
         assert session.import_({}, 3, 4, "diagonally", 0) == -3
+    with pytest.warns(RuntimeWarning, match="status -4"):
         assert without_a(TALL).solve_reverse_a_prod(Reverse(10, 11), TALL[1], 1, 0).status == -4
 
 

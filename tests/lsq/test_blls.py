@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import galahad_xp as gx
-from support.conditions import assert_blls_optimal, dense, objective
+from support.conditions import assert_blls_optimal, assert_found_by, dense, objective
 from support.problems import SCHEMES, fit, in_scheme, label, mixed_bounds, peaks, scattered
 
 METHODS = ["auto", "projected_gradient", "active_set", "interior"]
@@ -48,7 +48,9 @@ def test_every_search_step_and_form_agree(on, search, step, form):
 )
 def test_every_method_on_every_shape(on, method, o, n, sparse):
     A, b = fit(1, o, n, sparse)
-    assert_blls_optimal(on.blls(A, b, *mixed_bounds(n), method=method), A, b, *mixed_bounds(n))
+    result = on.blls(A, b, *mixed_bounds(n), method=method)
+    assert_blls_optimal(result, A, b, *mixed_bounds(n))
+    assert_found_by(result, method)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -59,6 +61,7 @@ def test_a_batch_equals_its_columns(on, method, n, sparse):
     B[:, 3] = 0
     result = on.blls(A, B, 0, 1, method=method)
     assert result.success and list(result.status) == [0] * 9
+    assert_found_by(result, method)
     for j in range(9):
         alone = gx.blls.solve(A, B[:, j], 0, 1)
         assert result.x[:, j] == pytest.approx(alone.x, rel=1e-7, abs=1e-13)
@@ -103,6 +106,7 @@ def test_a_warm_start_saves_iterations(on, method, start):
     cold = on.blls(A, b, 0, method=method)
     warm = on.blls(A, b, 0, method=method, **{start: cold.x if start == "x0" else cold.x_stat})
     assert_blls_optimal(warm, A, b, 0)
+    assert_found_by(cold, method)
     assert warm.iter <= 2 < cold.iter
 
 

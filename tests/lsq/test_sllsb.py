@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 import galahad_xp as gx
-from support.conditions import assert_sllsb_optimal, dense
+from support.conditions import assert_found_by, assert_sllsb_optimal, dense
 from support.problems import SCHEMES, fit, in_scheme, label, peaks
 
 METHODS = ["auto", "projected_gradient", "active_set", "interior"]
@@ -17,7 +17,9 @@ COHORTS = {"one": lambda n: None, "many": lambda n: np.arange(n) % 4, "some": la
 )
 def test_every_method_on_every_shape(on, method, cohorts, o, n, sparse):
     (A, b), cohort = fit(1, o, n, sparse), COHORTS[cohorts](n)
-    assert_sllsb_optimal(on.sllsb(A, b, cohort=cohort, method=method), A, b, cohort)
+    result = on.sllsb(A, b, cohort=cohort, method=method)
+    assert_sllsb_optimal(result, A, b, cohort)
+    assert_found_by(result, method)
 
 
 @pytest.mark.parametrize("form", ["operator", *SCHEMES])
@@ -41,6 +43,7 @@ def test_a_batch_equals_its_columns(on, method, n, sparse):
     B = np.random.default_rng(0).standard_normal((2 * n + 5, 8)) * np.logspace(-3, 2, 8)
     result = on.sllsb(A, B, cohort=cohort, method=method)
     assert result.success
+    assert_found_by(result, method)
     for j in range(8):
         alone = gx.sllsb.solve(A, B[:, j], cohort=cohort)
         assert result.x[:, j] == pytest.approx(alone.x, abs=1e-8)
@@ -68,6 +71,7 @@ def test_a_large_cohort_does_not_fill_in_the_factors(on, method):
     A = sp.csr_array(sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1))
     result = on.sllsb(A, 0.01 * np.random.default_rng(0).standard_normal(n + 1), sigma=0.01, method=method)
     assert result.success and 0 < result.factorization_real <= 10 * n
+    assert_found_by(result, method)
 
 
 def test_a_wide_matrix_is_factorized_by_its_rows(on):
@@ -110,5 +114,5 @@ def test_the_callers_tolerances_are_met_as_given(on):
 def test_every_arc_converges_by_itself(on, options):
     A, b = peaks()
     result = on.sllsb(A, b / 6, series_order=4, crossover=False, mu_pounce=0.0, **options)
-    assert result.success and result.iter < 60
+    assert result.success and result.method == "interior" and result.iter < 60
     assert result.obj == pytest.approx(gx.sllsb.solve(A, b / 6).obj, rel=1e-8)

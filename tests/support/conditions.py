@@ -54,6 +54,12 @@ def assert_sllsb_optimal(result, A, b, cohort=None, tolerance=1e-9, **terms):
     assert np.array_equal(result.x_stat, -((x == 0) & (cohort >= 0)).astype(int))
 
 
+def assert_found_by(result, method):
+    """No other method came to the rescue, which would hide a failure. Active sets are found in two ways."""
+    allowed = {"active_set", "exchange"} if method == "active_set" else {method}
+    assert method == "auto" or set(result.method.split("+")) <= allowed, result.method
+
+
 def saddle_matrix(G, A, C=None):
     A = dense(A)
     return np.block([[dense(G), A.T], [A, np.zeros((len(A),) * 2) if C is None else -dense(C)]])

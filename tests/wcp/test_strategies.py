@@ -16,6 +16,24 @@ def perturbations(strategy):
     return np.unique([row.perturbation for row in result.history if row.method == "feasibility"])
 
 
+def around_the_centre(strategy):
+    """The perturbations of 0 <= x <= 1 in turn, from a start at which both bounds hold and the point stays."""
+    result = gx.wcp.solve(None, x_l=[0], x_u=1, x0=[0.5], perturbation_strategy=strategy, perturb_start=1e3)
+    assert result.success and result.x == pytest.approx(0.5)
+    return np.array([row.perturbation for row in result.history if row.method == "feasibility"])
+
+
+@pytest.mark.parametrize(("strategy", "shares"), [(1, [0.25] * 4), (3, [0.25, 0.2, 0.16, 0.128])], ids=["1", "3"])
+def test_an_odd_strategy_leaves_a_share_of_each_slack(strategy, shares):
+    slacks = 0.5 + around_the_centre(strategy)[:5]
+    assert list(slacks[1:] / slacks[:-1]) == pytest.approx(shares)
+
+
+@pytest.mark.parametrize("strategy", [2, 4])
+def test_an_even_strategy_restores_the_bounds_that_hold(strategy):
+    assert list(around_the_centre(strategy)) == [1e3, 0]
+
+
 @pytest.mark.parametrize("strategy", [1, 2])
 def test_a_growing_share_needs_fewer_rounds(strategy):
     assert len(perturbations(strategy + 2)) < len(perturbations(strategy))
