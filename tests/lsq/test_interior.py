@@ -59,7 +59,7 @@ def test_the_series_is_in_the_residual_or_its_root(monkeypatch, arc, puiseux, po
         assert theta == pytest.approx((1 - ALPHA) ** power)
 
 
-TOLERANCES = {"indicator_tol_p": 0.01, "indicator_tol_pd": 0.03, "indicator_tol_tapia": 0.9}
+TOLERANCES = {"indicator_tol_p": 0.01, "indicator_tol_pd": 0.03, "indicator_tol_tapia": 0.15}
 
 
 @pytest.mark.parametrize("kind", [1, 2, 3])

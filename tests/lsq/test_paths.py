@@ -107,9 +107,11 @@ def test_the_compiled_solver_proposes(solver, shape, terms):
 
 
 @solvers
-def test_the_plainest_call_gives_what_the_engine_gives(solver):
+def test_the_plainest_call_gives_what_the_engine_gives(solver, monkeypatch):
     solve, (A, b) = getattr(gx, solver).solve, peaks()
-    quick, full = solve(A, b, **PLAIN[solver]), solve(A, b, **PLAIN[solver], method="active_set")
+    full = solve(A, b, **PLAIN[solver], method="active_set")
+    monkeypatch.setattr(Choice, "proposal", lambda *given: pytest.fail("the short cut was not taken"))
+    quick = solve(A, b, **PLAIN[solver])
     assert quick.method == "nnls" != full.method and vars(quick).keys() == vars(full).keys()
     for name, value in vars(full).items():
         assert type(getattr(quick, name)) is type(value)
