@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 import galahad_xp as gx
 from galahad_xp import __main__ as command
+from galahad_xp.backends.array_api import to_numpy
 from support.backends import Strict, has_gpu
 from support.cuda.arrays import TRAFFIC
 from support.problems import fit
@@ -47,6 +48,29 @@ def test_a_device_without_doubles_has_the_work_done_on_the_host(name):
     device, (A, b) = array_api_strict.Device(name), (array.astype(np.float32) for array in fit())
     result = gx.blls.solve(array_api_strict.asarray(A, device=device), array_api_strict.asarray(b, device=device), 0)
     assert result.x.device == result.x_stat.device == device and result.obj == gx.blls.solve(A, b, 0).obj
+
+
+def test_memory_that_is_not_the_hosts_is_asked_to_move_there():
+    class Elsewhere:
+        """As dpnp's arrays behave."""
+
+        def __array_namespace__(self, **keywords):
+            return array_api_strict
+
+        def __dlpack__(self, *, dl_device=None, **keywords):
+            if dl_device != (1, 0):
+                raise RuntimeError("unsupported device")
+            return np.arange(3.0).__dlpack__(**keywords)
+
+    assert to_numpy(Elsewhere()).tolist() == [0, 1, 2]
+
+
+def test_jax_on_the_host_leaves_the_work_to_numpy():
+    jax = pytest.importorskip("jax")
+    with jax.enable_x64(True):  # it would compile each step for each shape
+        result = gx.blls.solve(*map(jax.numpy.asarray, fit()), 0)
+        assert isinstance(result.x, jax.Array) and result.x.dtype == np.float64 and result.method == "nnls"
+    assert gx.blls.solve(jax.numpy.eye(2, dtype="bfloat16"), jax.numpy.ones(2, "bfloat16")).x.tolist() == [1, 1]
 
 
 @pytest.mark.skipif(has_gpu(), reason="there is a GPU")

@@ -8,6 +8,7 @@ import pytest
 
 import galahad_xp as gx
 from galahad_xp.compat import BLLS, Reverse
+from galahad_xp.lsq.methods.search import ArcSearch
 from support.galahad_scripts import DESIGN, GENERAL, OBSERVED, stored
 from support.problems import peaks
 
@@ -63,6 +64,33 @@ def test_specfile_reset_and_warm_start(tmp_path):
     cold = session.solve_given_a(A.ravel(), b, 0, None)
     session.reset_control(control | {"cold_start": 0})
     assert session.solve_given_a(A.ravel(), b, 0, None, x_stat=cold.x_stat).status == 0
+
+
+def test_a_missing_specfile_warns_and_sets_nothing(tmp_path):
+    session = BLLS()
+    control = session.initialize()
+    with pytest.warns(UserWarning, match="does not exist"):
+        session.read_specfile(control, tmp_path / "missing")
+    assert control == BLLS().initialize()
+
+
+@pytest.mark.parametrize("way", ["specfile", "reverse"])
+def test_the_exact_search_can_be_asked_for_though_it_is_galahads_default(way, tmp_path, monkeypatch):
+    searches, exact = [], ArcSearch._exact
+    monkeypatch.setattr(ArcSearch, "_exact", lambda *given: searches.append(1) or exact(*given))
+    session, (A, *problem), reverse = BLLS(), TALL, Reverse(10, 11)
+    control = session.initialize()
+    if way == "specfile":
+        (tmp_path / "spec").write_text("BEGIN BLLS\nexact-arc-search-used T\ndirect-subproblem-solve T\nEND")
+        session.read_specfile(control, tmp_path / "spec")
+        session.import_(control, 10, 11, "dense", A.size)
+        solution = session.solve_given_a(A.ravel(), *problem)
+    else:
+        control["exact_arc_search"] = True
+        session.import_without_a(control, 10, 11)
+        while (solution := session.solve_reverse_a_prod(reverse, *problem)).status > 0:
+            answer(solution.status, reverse, A, 0)
+    assert solution.status == 0 and searches
 
 
 @problems

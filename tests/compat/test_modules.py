@@ -134,6 +134,7 @@ def run_sbls(options, row=(0, 1, 2, 2), col=(0, 1, 1, 2)):
     [
         *((lambda o: run_blls(o)[0], options) for options in ({"preconditioner": 2}, {"change_max": -1})),
         *((run_sllsb, {name: 0}) for name in ("arc", "series_order", "indicator_type")),
+        (run_sllsb, {"arc": 5}),
         (run_sllsb, {"mu_pounce": -1.0}),
         (run_sbls, {"max_col": -1}),
         (run_wcp, {"prfeas": 0.0}),
@@ -178,11 +179,14 @@ def test_sllsb_checks_the_number_of_cohorts():
     assert sllsb.information()["status"] == -3
 
 
-def test_wcp_reports_an_empty_set():
+@pytest.mark.parametrize(
+    ("x_l", "x_u", "status"), [(0, 1, -5), (2, 1, -4), (-np.inf, np.inf, -7)], ids=["empty", "crossed", "unbounded"]
+)
+def test_wcp_warns_of_every_failure(x_l, x_u, status):
     wcp.load(2, 1, "dense", 2, None, None, None, wcp.initialize() | {"record_x_status": False})
-    with pytest.warns(RuntimeWarning, match="status -5"):
-        wcp.find_wcp(2, 1, 2, [1, 1], [3], [4], [0, 0], [1, 1], [0, 0], None, None, None, None)
-    assert wcp.information()["status"] == -5
+    with pytest.warns(RuntimeWarning, match=f"status {status}"):
+        wcp.find_wcp(2, 1, 2, [1, 1], [3], [4], [x_l] * 2, [x_u] * 2, [0, 0], None, None, None, None, [1, 0])
+    assert wcp.information()["status"] == status
 
 
 def test_sbls_factorizes_again_and_keeps_a_failure():

@@ -87,8 +87,9 @@ def test_xarrays_labels_must_agree():
 
 def test_jax_is_told_that_it_cannot_trace():
     jax = pytest.importorskip("jax")
-    with pytest.raises(gx.InputError, match="cannot trace"):
-        jax.jit(lambda v: gx.blls.solve(A, v).x)(b)
+    for transform, given in ((jax.jit, b), (jax.grad, b), (jax.vmap, b[None])):
+        with pytest.raises(gx.InputError, match="cannot trace"):
+            transform(lambda v: gx.blls.solve(A, v).x[0])(given)
 
 
 def test_an_option_at_its_default_selects_its_method_however_it_travels(tmp_path):

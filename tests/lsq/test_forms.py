@@ -105,6 +105,7 @@ REFUSED = [
     (lambda: gx.sllsb.solve(A, B, total=[1, 2]), "total must be"),
     (lambda: gx.sllsb.solve(A, B, least_norm=True, crossover=False), "least_norm needs"),
     (lambda: gx.sllsb.solve(aslinearoperator(A), B, crossover=False), "not an operator"),
+    (lambda: gx.sllsb.solve(aslinearoperator(A), B, just_feasible=True), "not an operator"),
 ]
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import galahad_xp as gx
+from galahad_xp.wcp import centring
 from support.conditions import assert_centred
 from support.problems import polytope
 
@@ -50,3 +51,28 @@ def test_the_last_attempt_waits_as_long_as_it_is_asked_to():
     hopeless = polytope() | {"stop_d": 0, "stop_c": 0}
     short, long = (gx.wcp.solve(**hopeless, infeas_max=most) for most in (100, 300))
     assert short.status == long.status == -17 and long.iter == short.iter + 200
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_progress_on_any_side_counts(seed):
+    """From so far away, the largest perturbation rests for longer than this while the others fall."""
+    result = gx.wcp.solve(**polytope(seed), x0=np.full(6, 1e4), perturbation_strategy=2, infeas_max=12)
+    assert_centred(result, **polytope(seed))
+
+
+def test_after_a_stall_only_an_automatic_target_is_raised(monkeypatch):
+    """The first slacks of this chain are tiny beside the last. No small problem is known to stall by itself."""
+    p = {"A": np.eye(3, 4, 1) - 1e3 * np.eye(3, 4), "c_u": 0, "x_l": 0, "x_u": [1, *[np.inf] * 3], "g": -np.ones(4)}
+    first, run = gx.wcp.solve(**p).mu_final_target_max, centring._Approach.run
+
+    def stalling(self, look):
+        it, outcome = run(self, look)
+        return it, gx.Status.STEP_TOO_SMALL if self._mu < 100 * first else outcome
+
+    monkeypatch.setattr(centring._Approach, "run", stalling)
+    result = gx.wcp.solve(**p)
+    assert_centred(result, **p)
+    assert result.mu_final_target_max >= 100 * first
+    phases = [row.method for row in result.history]
+    assert "feasibility" not in phases[phases.index("centring") :]  # it did not start again in other units
+    assert gx.wcp.solve(**p, mu_target=first).status == gx.Status.STEP_TOO_SMALL
