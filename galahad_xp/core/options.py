@@ -281,7 +281,7 @@ class CommonOptions(Options):
     out: int = option(STANDARD_OUTPUT, "printout-device")
     """Where the log goes: 6 is standard output, negative is nowhere, and the rest standard error."""
     print_level: int = option(0, "print-level")
-    """How much to print: 0 nothing, 1 a line for each iteration, 2 more detail, 3 the variables too."""
+    """How much to print: 0 nothing, 1 a line for each iteration, 2 more detail, 3 x too."""
     prefix: str = option("", "output-line-prefix")
     """Text that starts every printed line. Enclosing quotes are dropped."""
     space_critical: bool = option(False, "space-critical", inert="arrays are never over-allocated")

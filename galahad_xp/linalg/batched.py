@@ -11,7 +11,7 @@ from galahad_xp.backends.machine import CPU
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.dense import DenseMatrix
-from galahad_xp.linalg.operator import Operator, estimated_squares
+from galahad_xp.linalg.operator import Operator, estimated_squares, probed_squares
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.linalg.slots import select
 from galahad_xp.linalg.structure import block
@@ -99,10 +99,9 @@ class Shared:
         return self.matrix.squared().T @ (self.roots * self.roots)
 
     def row_squares(self) -> Array:
-        """For an operator, only their orders of magnitude."""
+        """For an operator, an estimate."""
         if self.is_operator:
-            probes = (self.matrix @ self.backend.random((self.shape[1], 2))).T
-            squares = self.backend.dot(probes, probes)[:, None] / 2
+            squares = probed_squares(self.backend, self.matrix.__matmul__, self.shape[1])
         else:
             squares = self._transpose.column_squares()
         return squares if self.roots is None else squares * self.roots * self.roots

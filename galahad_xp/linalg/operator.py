@@ -7,7 +7,7 @@ from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.sides import Subset
 
-_PROBES = 16  # random vectors, for an estimate of the columns' norms
+_PROBES = 16  # random vectors, for an estimate of the norms of rows or columns
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,15 @@ class Operator:
         return estimated_squares(backend, self.backward, o)
 
 
+def probed_squares(backend: Backend, product: Map, width: int) -> Array:
+    """The squared norms of a matrix's rows, from its products with random vectors."""
+    probes = backend.random((width, _PROBES))
+    return sum(product(probes[:, j : j + 1]) ** 2 for j in range(_PROBES)) / _PROBES
+
+
 def estimated_squares(backend: Backend, backward: Map, height: int) -> Array:
-    """The squared norms of a matrix's columns, from products of its transpose with random vectors."""
-    xp, probes = backend.xp, backend.random((height, _PROBES))
-    estimates: Array = sum(backward(probes[:, j : j + 1]) ** 2 for j in range(_PROBES)) / _PROBES
+    """The same for its columns, from products with its transpose, for use as a preconditioner."""
+    xp, estimates = backend.xp, probed_squares(backend, backward, height)
     # Differences that chance could explain would only spoil the preconditioner.
     median = xp.sort(estimates, axis=0)[estimates.shape[0] // 2, :]
     return xp.where((estimates > median / 8) & (estimates < median * 4), median, estimates)

@@ -78,7 +78,8 @@ class InteriorOptions(FitOptions):
     """The curve that each step follows towards the solution: 1 Zhang's, 2 Zhao and Sun's, 3 the first until steps are
     long and then the second, 4 Zhang's with a pull away from the bounds that fades along the step."""
     series_order: int = _interior(3, "series-order", least=1, most=20)
-    """The order of the power series that approximates the curve to the solution. Each order costs one linear solve."""
+    """The order of the power series that approximates the curve to the solution. Each order costs one linear solve.
+    Arc 4 takes at least 2."""
     puiseux: bool = _interior(False, "puiseux-series")
     """Approximate the curve to the solution by a Puiseux (square-root) series, and not a Taylor series. It stays
     accurate where a variable and its dual variable are both zero."""

@@ -160,7 +160,7 @@ def test_an_operator_that_fails_ends_with_its_status(on):
     A, b = peaks(o=60, n=30)
     operator, calls = on.operator(A), itertools.count()
     matvec = operator.matvec
-    operator.matvec = lambda v: matvec(v) * (1.0 if next(calls) < 45 else float("nan"))
+    operator.matvec = lambda v: matvec(v) * (1.0 if next(calls) < 60 else float("nan"))
     result = on.blls(operator, b, 0)
     assert result.status == gx.Status.EVALUATION_FAILED and next(calls) < 150
     assert (result.x >= 0).all() and objective(A, b, result.x) < b @ b / 2

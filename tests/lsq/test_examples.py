@@ -14,7 +14,6 @@ METHODS = ["auto", "projected_gradient", "active_set", "interior"]
 INTERIOR = [
     {"arc": arc, "puiseux": puiseux, "series_order": order, "indicator_type": indicator}
     for arc, puiseux, order, indicator in itertools.product((1, 2, 3, 4), (False, True), (1, 2, 5), (1, 2, 3))
-    if (arc, order) != (4, 1)  # see the last test
 ]
 
 
@@ -62,11 +61,3 @@ def test_sllsb_with_cohorts(on, options):
     assert result.obj == pytest.approx(47 / 7)
     assert result.x == pytest.approx(np.array([0, 6, 3, 7, 1]) / 7)
     assert result.y == pytest.approx([3 / 7, 2 / 7])
-
-
-@pytest.mark.parametrize("puiseux", [False, True])
-def test_arc_4_at_first_order_may_need_another_method_to_finish(on, puiseux):
-    """Its mean of s z falls only at second order."""
-    result = on.sllsb(A, b, arc=4, series_order=1, puiseux=puiseux)
-    assert_sllsb_optimal(result, A, b)
-    assert result.method.startswith("interior")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import galahad_xp as gx
 from support.problems import fit, scattered
@@ -30,6 +31,14 @@ def test_a_heavy_row_of_ones_gives_the_simplex(on, form, weight):
     result = on.blls(in_form(on, form, np.r_[np.full((1, A.shape[1]), weight), A]), np.r_[weight, b], 0)
     assert result.success and result.x == pytest.approx(exact.x, abs=1e-7)
     assert result.z == pytest.approx(exact.z, abs=1e-6)
+
+
+@pytest.mark.parametrize("n", range(2, 10))
+def test_the_length_of_an_operators_heavy_row_is_not_left_to_luck(n):
+    rng = np.random.default_rng(0)
+    A, b = rng.random((16, n)), rng.random(16)
+    result = gx.blls.solve(aslinearoperator(np.r_[np.full((1, n), 1e6), A]), np.r_[1e6, b], 0, maxit=200)
+    assert result.success and result.x == pytest.approx(gx.sllsb.solve(A, b).x, abs=1e-7)
 
 
 def test_the_weight_may_be_in_w_and_differ_between_problems(on):

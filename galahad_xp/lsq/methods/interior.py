@@ -9,6 +9,7 @@ Gould, Orban and Robinson (2013), Mathematical Programming Computation 5, 113-14
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from galahad_xp.core.monitor import Monitor
@@ -62,6 +63,8 @@ class Interior(Method):
     name = "interior"
 
     def __init__(self, problem: Problem, options: InteriorOptions, system: System, monitor: Monitor) -> None:
+        if options.arc == 4 and options.series_order == 1:  # along that arc, s'z falls only at second order
+            options = replace(options, series_order=2)
         self._options, self._system, self._monitor = options, system, monitor
         self._crossover = options.crossover and not options.just_feasible
         implied = [kind for name, kind in _INDICATORS.items() if name in given(options)]
