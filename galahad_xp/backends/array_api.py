@@ -14,7 +14,7 @@ from galahad_xp.backends import memory
 from galahad_xp.backends.factorizations import choice, superlu, unsymmetric
 from galahad_xp.backends.factorizations.ordering import envelope
 from galahad_xp.backends.machine import CPU, GPU, Machine
-from galahad_xp.backends.protocol import SHIFTS, Factors, Kernel, Kind, Matrix, Plan
+from galahad_xp.backends.protocol import NOT_DEFINITE, SHIFTS, Factors, Kernel, Kind, Matrix, Plan
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, ArrayLike, Map
@@ -40,7 +40,8 @@ class ArrayApiBackend:
     kernel: Kernel | None = None
 
     def __init__(self, xp: Any, device: Any) -> None:
-        self.xp, self.device, self.on_host = xp, device, "cpu" in str(device).lower()
+        self.xp, self.device = xp, device
+        self.on_host = "cpu" in str(device).lower()
 
     @cached_property
     def machine(self) -> Machine:
@@ -181,7 +182,7 @@ class ArrayApiBackend:
         except (ValueError, RuntimeError) as error:
             raise FactorizationError(f"Cholesky's factorization failed: {error}") from None
         if not self.all_finite(inverse):
-            raise FactorizationError("Cholesky's factorization met a matrix that is not definite")
+            raise FactorizationError(NOT_DEFINITE)
         return lambda B: inverse.mT @ (inverse @ B)
 
     def semidefinite(self, M: Array, diagonal: Array) -> Map:

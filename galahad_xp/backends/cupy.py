@@ -23,7 +23,7 @@ from galahad_xp.backends.device.pattern import Pattern
 from galahad_xp.backends.factorizations import choice, cudss, cupy_splu, unsymmetric
 from galahad_xp.backends.factorizations.plans import DensePlan, upper_triangle
 from galahad_xp.backends.machine import GPU, Machine
-from galahad_xp.backends.protocol import Factors, Kind, Matrix, Plan
+from galahad_xp.backends.protocol import NOT_DEFINITE, Factors, Kind, Matrix, Plan
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, Map
@@ -130,7 +130,7 @@ class CupyBackend(DeviceBackend):
             with cupyx.errstate(linalg="raise"):  # otherwise a failure leaves finite nonsense
                 L = cupy.linalg.cholesky(M)
         except np.linalg.LinAlgError:
-            raise FactorizationError("Cholesky's factorization met a matrix that is not definite") from None
+            raise FactorizationError(NOT_DEFINITE) from None
         L = cupy.asfortranarray(L) if L.ndim == 2 else L  # the layout that each solve would copy it to
 
         def solve(B: Array) -> Array:

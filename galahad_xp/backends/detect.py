@@ -32,12 +32,14 @@ def _cupy(device: Any) -> Backend:
         from galahad_xp.backends.cupy import CupyBackend
     except ImportError as error:
         raise InputError(
-            f"backend 'cupy' needs CuPy and the CUDA libraries: install galahad-xp[cuda12] or [cuda13] ({error})"
+            "backend 'cupy' needs CuPy and the CUDA libraries: install galahad-xp[cuda12] from the clone, "
+            f'with pip install ".[cuda12]" or ".[cuda13]" ({error})'
         ) from error
     return CupyBackend(device)
 
 
 def home_of(value: Any) -> Backend:
+    """The back end of the library and the device that hold a caller's value."""
     value = getattr(value, "stored_values", value)
     if value is None or isinstance(value, _PLAIN) or (library := library_of(value)) == "pydata":
         return HOST

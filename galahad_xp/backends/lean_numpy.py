@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+_FOLD = 64  # the short rows that `max` joins into one
+
 
 def __getattr__(name: str) -> Any:
     if name.startswith("__"):
@@ -17,11 +19,11 @@ def sum(x: Any, axis: int | None = None, keepdims: bool = False) -> Any:
 
 
 def max(x: Any, axis: int | None = None) -> Any:
-    if axis == 0 and x.size > 20_000 and x.ndim == 2 and 1 < x.shape[1] < 64 and x.flags.c_contiguous:
+    if axis == 0 and x.size > 20_000 and x.ndim == 2 and 1 < x.shape[1] < _FOLD and x.flags.c_contiguous:
         # NumPy's inner loop runs along a row, so short rows are first joined into long ones.
-        whole = len(x) // 64 * 64
-        joined = np.maximum.reduce(x[:whole].reshape(-1, 64 * x.shape[1]))
-        x = np.concatenate([joined.reshape(64, -1), x[whole:]])
+        whole = len(x) // _FOLD * _FOLD
+        joined = np.maximum.reduce(x[:whole].reshape(-1, _FOLD * x.shape[1]))
+        x = np.concatenate([joined.reshape(_FOLD, -1), x[whole:]])
     return np.maximum.reduce(x, axis)
 
 

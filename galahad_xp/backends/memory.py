@@ -26,7 +26,8 @@ def group_limit(root: str = "/sys/fs/cgroup", membership: str = "/proc/self/cgro
         for line in Path(membership).read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group.lstrip("/"))
+                name = "memory.limit_in_bytes" if controllers else "memory.max"  # in version 1, and in version 2
+                own = Path(group.lstrip("/"))
                 files += [Path(root, controllers, folder, name) for folder in (own, *own.parents)]
     return min(_first_number(str(file)) or math.inf for file in files)
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from galahad_xp.backends.factorizations.stacks import SERIAL
 from galahad_xp.backends.machine import CPU
 
 _SHIFT = 3e-14  # outweighs the rounding of a singular Gram matrix
 _WORTHWHILE = 4000  # from so many entries on, a tall matrix repays its reduction to a square one
-_SERIAL = 100  # up to this order, LAPACK wakes no threads
 _POOL = 64  # columns that join the support in each round of sifting
-_ROUNDS = 5, 20  # the usual number, and the most
+_WIDE = 6 * _POOL  # a matrix with more columns is sifted
+_USUAL_ROUNDS, _MOST_ROUNDS = 5, 20
 _FACE = 30  # free variables, as a guess
 
 
@@ -21,13 +22,13 @@ class Nnls:
     """The `Kernel` protocol."""
 
     def price(self, o: int, n: int) -> float:
-        if n > 6 * _POOL:
-            return _ROUNDS[0] * (o * n * CPU.entry + self.price(o, _POOL + _FACE))
+        if n > _WIDE:
+            return _USUAL_ROUNDS * (o * n * CPU.entry + self.price(o, _POOL + _FACE))
         rows = o if o < 2 * n else n
         return 30 * CPU.call + 2 * CPU.entry * rows * n * min(rows, n, _FACE) + 2 * CPU.flop * o * n * n
 
     def __call__(self, A: Any, B: Any, total: float | None) -> Any:
-        solve = _sifted if A.shape[1] > 6 * _POOL else _whole
+        solve = _sifted if A.shape[1] > _WIDE else _whole
         try:
             return solve(A, B, total) if B.ndim == 1 else np.array([solve(A, b, total) for b in B.T]).T.copy()
         except (RuntimeError, ValueError):  # too many iterations, numbers that overflowed, or a zero column
@@ -44,10 +45,10 @@ def _nnls() -> Callable[..., Any]:
 def _whole(A: Any, b: Any, total: float | None) -> Any:
     o, n = A.shape
     if total is not None:  # on a simplex A x - b is (A - b) x, and a further row keeps x from zero
-        M, b, given = np.empty((o + 1, n)), np.zeros(o + 1), b
-        np.subtract(A, (given / total)[:, None], out=M[:o])
-        A, M[o] = M, (M[:o, 0] @ M[:o, 0]) ** 0.5 or 1.0
-        b[o] = M[o, 0]
+        M = np.empty((o + 1, n))
+        np.subtract(A, (b / total)[:, None], out=M[:o])
+        A, b = M, np.zeros(o + 1)
+        M[o] = b[o] = (M[:o, 0] @ M[:o, 0]) ** 0.5 or 1.0
     x = _nnls()(A, b, maxiter=10 * n)[0] if o < 2 * n or A.size < _WORTHWHILE else _reduced(A, b)
     return x if total is None else x * (total / np.add.reduce(x))
 
@@ -57,7 +58,7 @@ def _reduced(A: Any, b: Any) -> Any:
     lost digits."""
     G, n = A.T @ A, A.shape[1]
     diagonal = G.reshape(-1)[:: n + 1]
-    U, failed = lapack.dpotrf(G.T) if n <= _SERIAL else (None, True)
+    U, failed = lapack.dpotrf(G.T) if n <= SERIAL else (None, True)
     if failed:
         diagonal *= 1 + _SHIFT
         U = np.linalg.cholesky(G).T
@@ -68,16 +69,19 @@ def _reduced(A: Any, b: Any) -> Any:
 
 
 def _sifted(A: Any, b: Any, total: float | None) -> Any:
-    """For many columns, solve on the support and the steepest column of each run."""
-    n, support, values = A.shape[1], np.arange(0), np.zeros(0)
-    length = -(-n // _POOL)
-    starts, claims, r, level = np.arange(0, n, length), np.full(n + -n % length, -np.inf), b, -np.inf
-    for _ in range(_ROUNDS[1]):
-        np.matmul(r, A, out=claims[:n])
+    """For many columns: cut them into `_POOL` runs, and solve on the support and the steepest column of each run."""
+    n = A.shape[1]
+    length = -(-n // _POOL)  # of a run, rounded up
+    starts = np.arange(0, n, length)
+    slopes = np.full(n + -n % length, -np.inf)  # A'r, padded to whole runs
+    support, values, r = np.arange(0), np.zeros(0), b
+    level = -np.inf  # the slope that a column must beat
+    for _ in range(_MOST_ROUNDS):
+        np.matmul(r, A, out=slopes[:n])
         if total is None or support.size:
-            level = claims[support].max(initial=0.0 if total is None else -np.inf)
-        best = starts + claims.reshape(-1, length).argmax(axis=1)
-        best = best[claims[best] > level]
+            level = slopes[support].max(initial=0.0 if total is None else -np.inf)
+        best = starts + slopes.reshape(-1, length).argmax(axis=1)
+        best = best[slopes[best] > level]
         if not best.size:
             break
         if support.size > _POOL:
@@ -85,7 +89,8 @@ def _sifted(A: Any, b: Any, total: float | None) -> Any:
         pool = np.concatenate([support, best])
         x = _whole(columns := A.take(pool, axis=1), b, total)
         gained = x[support.size :].any()
-        r, support, values = b - columns @ x, pool[x > 0], x[x > 0]
+        r = b - columns @ x
+        support, values = pool[x > 0], x[x > 0]
         if not gained:
             break
     x = np.zeros(n)

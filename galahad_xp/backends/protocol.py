@@ -16,6 +16,8 @@ PIVOTING_MARGIN = 1e-4
 SHIFTS = (4e-16, 1e-13, 1e-10, 1e-6)
 """What `Backend.semidefinite` may add to a diagonal, in turn. The first is multiplied by the root of the order."""
 
+NOT_DEFINITE = "Cholesky's factorization met a matrix that is not definite"
+
 
 class Factors(NamedTuple):
     """A factorized symmetric matrix. It lasts until its plan factorizes again."""
@@ -239,7 +241,7 @@ class Backend(Protocol):
         """The operations and the bytes that a factorization of K would need."""
 
     def bandwidth(self, K: Matrix) -> int:
-        """That of a sparse symmetric matrix, once it is reordered."""
+        """The bandwidth of a sparse symmetric matrix, once it is reordered."""
 
     def memory(self) -> float:
         """The bytes that one factorization may take."""

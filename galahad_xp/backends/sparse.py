@@ -101,7 +101,8 @@ class SparseMatrix:
         return self._like(kept(csr, (np.abs(csr.data) <= most) & (csr.data != 0)))
 
     def is_symmetric(self) -> bool:
-        own, other = self._stored, self._stored.tocsc() if self._stored.format == "csr" else self._csr
+        own = self._stored
+        other = own.tocsc() if own.format == "csr" else self._csr
         return all(np.array_equal(getattr(own, part), getattr(other, part)) for part in ("indptr", "indices", "data"))
 
     def gram(self, weights: Array | None = None) -> Matrix:

@@ -11,6 +11,7 @@ import torch
 from galahad_xp.backends.device.backend import DeviceBackend
 from galahad_xp.backends.device.matrix import DeviceMatrix, Stored
 from galahad_xp.backends.device.pattern import Pattern
+from galahad_xp.backends.protocol import NOT_DEFINITE
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, Map
 
@@ -45,7 +46,7 @@ class TorchBackend(DeviceBackend):
     def cholesky(self, M: Array) -> Map:
         L, failures = torch.linalg.cholesky_ex(M)
         if failures.any() or not self.all_finite(L):
-            raise FactorizationError("Cholesky's factorization met a matrix that is not definite")
+            raise FactorizationError(NOT_DEFINITE)
         return lambda B: torch.cholesky_solve(B, L)
 
 

@@ -9,6 +9,8 @@ from galahad_xp.compat.package import Package, Pattern, unsolved
 from galahad_xp.compat.records import fill, ignore
 from galahad_xp.core.types import Array, ArrayLike
 from galahad_xp.inputs.matrices import StoredMatrix
+from galahad_xp.sbls.control import FOR_ITERATION
+from galahad_xp.sbls.leading import EXACT, GIVEN
 
 __all__ = ["factorize_matrix", "information", "initialize", "load", "solve_system", "terminate"]
 _package = Package("sbls", sbls.Control)
@@ -41,10 +43,11 @@ def load(
 ) -> None:
     """Take the patterns of A and of the lower triangles of H and C, with 0-based indices, and the options."""
     with _package.loading(options):
-        for name in _package.keywords.keys() & {"maxit_pcg", "stop_relative", "stop_absolute"}:
+        for name in _package.keywords.keys() & FOR_ITERATION:
             del _package.keywords[name]
             ignore(f"option {name} has no effect: solve_system does not iterate")
-        _package.keywords["preconditioner"] = _package.keywords.get("preconditioner") or 2  # no other option chooses it
+        # As in GALAHAD, no other option chooses it.
+        _package.keywords["preconditioner"] = _package.keywords.get("preconditioner") or EXACT
         patterns = (
             Pattern.of(H_type, (n, n), H_ne, H_row, H_col, H_ptr),
             Pattern.of(A_type, (m, n), A_ne, A_row, A_col, A_ptr),
@@ -73,7 +76,7 @@ def factorize_matrix(
             warnings.filterwarnings("ignore", ".* was added to the diagonal of H")  # GALAHAD says so in `perturbed`
             H, A, C = map(Pattern.filled, loaded["patterns"], (H_val, A_val, C_val))
             matrices = _lower_triangle(H), A, _lower_triangle(C)
-            D = D if keywords.get("preconditioner") == 5 else None
+            D = D if keywords.get("preconditioner") == GIVEN else None
             loaded["factors"] = (
                 earlier.update(*matrices, D=D) if earlier else sbls.factorize(*matrices, D=D, **keywords)
             )

@@ -17,4 +17,5 @@ Map: TypeAlias = Callable[[Array], Array]
 
 EPS = 2.0**-52
 """Every algorithm works in double precision, whatever the precision of its input."""
+SINGLE_EPS = 2.0**-23
 LEAST = 1e-300  # a number whose inverse is safely finite

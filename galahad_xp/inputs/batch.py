@@ -79,8 +79,13 @@ class Batch:
             return self.caller.give(array[:, 0]) if array.ndim == 2 else float(array[0])
         array = xp.reshape(array, (*array.shape[:-1], *self.shape))
         if array.ndim > len(self.shape) and self.axis:
-            array = xp.permute_dims(array, (*range(1, self.axis + 1), 0, *range(self.axis + 1, array.ndim)))
+            array = self.along_axis(array)
         return self.caller.give(array)
+
+    def along_axis(self, array: Array) -> Array:
+        """Move an array's first axis to where the caller has the vectors."""
+        order = (*range(1, self.axis + 1), 0, *range(self.axis + 1, array.ndim))
+        return self.caller.backend.xp.permute_dims(array, order)
 
     def give_some(self, V: Array) -> Any:
         """A copy of the vectors of the problems that are still running. They have lost their places in the batch."""
@@ -94,11 +99,13 @@ def _broadcasts(given: tuple[int, ...], whole: tuple[int, ...]) -> bool:
 
 def arranged(caller: Caller, b: Array, name: str, size: int, axis: Any, stack: tuple[int, ...]) -> Batch:
     """The batch that an array of observations makes with a matrix, or with a stack of them of this shape."""
-    shape, axis = tuple(b.shape), (-1 if stack else 0) if axis is None else axis
-    if not hasattr(axis, "__index__") or not -max(b.ndim, 1) <= axis < max(b.ndim, 1):
+    shape, ndim = tuple(b.shape), max(b.ndim, 1)
+    if axis is None:
+        axis = -1 if stack else 0
+    if not hasattr(axis, "__index__") or not -ndim <= axis < ndim:
         raise InputError(f"axis is {axis!r}, but {name} has shape {shape}")
-    at = int(axis) % max(b.ndim, 1)
-    if stack and at != max(b.ndim, 1) - 1:
+    at = int(axis) % ndim
+    if stack and at != ndim - 1:
         raise InputError(f"beside a stack of matrices, the vectors of {name} lie along its last axis, not axis {axis}")
     if shape[at : at + 1] != (size,):
         fits = [i for i, length in enumerate(shape) if length == size and not stack]

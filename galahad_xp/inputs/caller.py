@@ -9,7 +9,7 @@ from typing import Any
 from galahad_xp.backends.detect import HOST, has_doubles, home_of, named
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
-from galahad_xp.core.types import EPS, Array
+from galahad_xp.core.types import EPS, SINGLE_EPS, Array
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Caller:
     @property
     def precision(self) -> float:
         """The rounding error of the caller's data."""
-        return 2.0**-23 if self.single else EPS
+        return SINGLE_EPS if self.single else EPS
 
     def give(self, array: Array) -> Array:
         """An array as the caller expects it."""

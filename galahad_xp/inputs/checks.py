@@ -147,7 +147,8 @@ def crossing(backend: Backend, lower: Array, upper: Array, name: str) -> str:
     """A description of the first pair of crossed bounds, or nothing."""
     if not backend.xp.any(crossed := lower > upper):
         return ""
-    at, (lower, upper) = first_true(backend, crossed), backend.xp.broadcast_arrays(lower, upper)
+    at = first_true(backend, crossed)
+    lower, upper = backend.xp.broadcast_arrays(lower, upper)
     where = f" in problem {at[1]}" if crossed.shape[1] > 1 else ""
     return f"{name}_l[{at[0]}] = {float(lower[at])!r} is above {name}_u[{at[0]}] = {float(upper[at])!r}{where}"
 

@@ -12,7 +12,8 @@ from galahad_xp.inputs.checks import first_true, real_array, reject
 
 def device_matrix(backend: DeviceBackend, given: Parts, name: str) -> Matrix:
     """It shares the caller's arrays where it can, and never changes them."""
-    xp, values, (first, second) = backend.xp, real_array(backend, given.values, name), given.indices
+    xp, (first, second) = backend.xp, given.indices
+    values = real_array(backend, given.values, name)
     m, n = given.shape[::-1] if given.format == "csc" else given.shape
     _check_indices(backend, second, f"{name}.{'col' if given.format == 'coo' else 'indices'}", values, n)
     if given.format == "coo":

@@ -13,7 +13,7 @@ from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.inputs import checks
 from galahad_xp.inputs.batch import Batch, arranged
 from galahad_xp.inputs.caller import Caller, identify
-from galahad_xp.inputs.matrices import StoredMatrix, as_matrix, as_symmetric
+from galahad_xp.inputs.matrices import ASYMMETRY, StoredMatrix, as_matrix, as_symmetric
 from galahad_xp.inputs.operators import as_operator, is_operator
 from galahad_xp.inputs.wrappers import require_same_labels
 from galahad_xp.linalg.batched import Shared, Stack
@@ -77,7 +77,8 @@ class Given(NamedTuple):
     def checked(self, caller: Caller, monitor: Monitor) -> Terms:
         backend = caller.backend
         batch, A, b, w = _gram(caller, self) if self.is_gram else _squares(caller, monitor, self)
-        n, sigma, L = A.shape[-1], batch.weight(self.sigma, "sigma"), self.L
+        n, L = A.shape[-1], self.L
+        sigma = batch.weight(self.sigma, "sigma")
         x_s, linear = batch.vector(self.x_s, "x_s", n), batch.vector(self.linear, "linear", n)
         if L is not None and (L := as_matrix(backend, L, "L")).shape[1] != n:
             raise InputError(f"L must have {n} columns, one for each variable, not shape {L.shape}")
@@ -101,7 +102,8 @@ def _squares(caller: Caller, monitor: Monitor, given: Given) -> tuple[Batch, Any
 
 
 def _gram(caller: Caller, given: Given) -> tuple[Batch, Any, Array, None]:
-    backend, xp, G = caller.backend, caller.backend.xp, _matrices(caller.backend, given.A, "G")
+    backend, xp = caller.backend, caller.backend.xp
+    G = _matrices(backend, given.A, "G")
     _require_entries(G, "G")
     n, c = G.shape[-1], checks.finite_array(backend, given.b, "c")
     if G.shape[-2] != n:
@@ -109,7 +111,7 @@ def _gram(caller: Caller, given: Given) -> tuple[Batch, Any, Array, None]:
     if len(G.shape) == 2:
         whole = as_symmetric(backend, G, "G", n, caller.precision)
         G = whole if G.is_sparse or not whole.is_sparse else G
-    elif xp.any(xp.sum(xp.abs(G - G.mT), axis=-1) > 100 * caller.precision * xp.sum(xp.abs(G), axis=-1)):
+    elif xp.any(xp.sum(xp.abs(G - G.mT), axis=-1) > ASYMMETRY * caller.precision * xp.sum(xp.abs(G), axis=-1)):
         raise InputError("every matrix of the stack G must be symmetric")
     if not is_semidefinite(backend, G, caller.precision):
         raise InputError("G must be positive semidefinite, but it has a negative eigenvalue")
@@ -160,7 +162,7 @@ def _require_weight_zero(batch: Batch, b: Array, w: Array | None) -> None:
     bad = xp.isnan(whole)
     if w is not None:
         counted = xp.reshape(xp.broadcast_to(w > 0, (w.shape[0], batch.count)), (w.shape[0], *batch.shape))
-        bad = bad & xp.permute_dims(counted, (*range(1, batch.axis + 1), 0, *range(batch.axis + 1, counted.ndim)))
+        bad = bad & batch.along_axis(counted)
     try:
         checks.reject(backend, bad, whole, "b", "finite")
     except InputError as error:

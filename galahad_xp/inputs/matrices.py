@@ -15,6 +15,8 @@ from galahad_xp.inputs.sparse import sparse_matrix
 from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.structure import is_diagonal
 
+ASYMMETRY = 100  # the roundings by which a row of a symmetric matrix may differ from its column
+
 
 @dataclass(frozen=True, eq=False)
 class StoredMatrix:
@@ -65,7 +67,7 @@ def as_symmetric(backend: Backend, value: MatrixLike, name: str, order: int, pre
     if xp.any(above.row_counts() > 0):
         ones = backend.full((order, 1), 1.0)
         skew, size = abs(below + -above.T) @ ones, abs(M) @ ones
-        if xp.any(bad := skew > 100 * precision * size):
+        if xp.any(bad := skew > ASYMMETRY * precision * size):
             row = first_true(backend, bad)[0]
             raise InputError(f"{name} is neither symmetric nor lower triangular: see row {row}")
         if not xp.any(skew > 0):

@@ -6,7 +6,7 @@ from typing import Any
 from galahad_xp.core.errors import EvaluationError, InputError
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
-from galahad_xp.core.types import EPS, Array, Map
+from galahad_xp.core.types import EPS, SINGLE_EPS, Array, Map
 from galahad_xp.inputs.caller import Caller
 from galahad_xp.inputs.checks import real_array
 from galahad_xp.linalg.operator import Operator
@@ -18,11 +18,11 @@ def is_operator(value: Any) -> bool:
 
 def precision(operator: Any) -> float:
     """The rounding error of a caller's operator."""
-    return 2.0**-23 if "float32" in str(getattr(operator, "dtype", "")) else EPS
+    return SINGLE_EPS if "float32" in str(getattr(operator, "dtype", "")) else EPS
 
 
 def foreign_map(caller: Caller, monitor: Monitor, function: Any, name: str, size: int, method: str) -> Map:
-    """A caller's operator or function as a map on our columns.
+    """A caller's operator or function as a map on our columns. `method` is "mat" or "rmat", as in `matvec`.
 
     A product that fails or is not finite halts the monitor, and from then on every product is NaN:
     no search accepts that, so the solver ends on its last good point.

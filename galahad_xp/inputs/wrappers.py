@@ -46,10 +46,12 @@ def require_same_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any
         require_same_labels(A[0], {}, by_column, -1)
         return
     dimensions = getattr(A, "ndim", 0)
-    axis = axis if axis is not None else -1 if dimensions > 2 else 0
+    if axis is None:
+        axis = -1 if dimensions > 2 else 0
     for side, arguments in ((-2, by_row), (-1, by_column)):
-        found = [_labels("A", A, side), *(_labels(name, value, axis) for name, value in arguments.items())]
-        labelled = [(name, index) for name, index in found[dimensions < 2 :] if hasattr(index, "equals")]
+        found = [_labels("A", A, side)] if dimensions >= 2 else []
+        found += [_labels(name, value, axis) for name, value in arguments.items()]
+        labelled = [(name, index) for name, index in found if hasattr(index, "equals")]
         for name, index in labelled[1:]:
             if not index.equals(labelled[0][1]):
                 raise InputError(f"{name} differs from {labelled[0][0]}; align them, or pass plain arrays")

@@ -5,7 +5,7 @@ from typing import Any
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.timing import Ledger
-from galahad_xp.core.types import Array
+from galahad_xp.core.types import LEAST, Array
 from galahad_xp.linalg.symmetric import SymmetricSystem
 
 _AFFORDABLE = 1e6  # operations of a factorization, for each entry of the matrix
@@ -44,7 +44,7 @@ def is_semidefinite(backend: Backend, G: Any, precision: float) -> bool:
 def exceeds(backend: Backend, G: Array, least: float) -> bool:
     """Whether every eigenvalue is above `least`, once each dense matrix is scaled to a unit diagonal."""
     xp, diagonal = backend.xp, backend.xp.linalg.diagonal(G)
-    scale = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1e-300))
+    scale = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, LEAST))
     shifted = G * scale[..., None, :] * scale[..., :, None]
     shifted = shifted - least * xp.eye(G.shape[-1], dtype=xp.float64, device=backend.device)
     if not backend.all_finite(shifted):

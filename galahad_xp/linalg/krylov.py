@@ -3,10 +3,13 @@
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import Array, Map
 
+_STRIDE = 5  # the steps between two reads from a device
+_GAIN = 0.9  # a column whose residual keeps more than this share over two steps is left alone
+
 
 def may_look(backend: Backend, step: int) -> bool:
     """Whether a loop may read a value back at this step. On a device, each read stalls the queue."""
-    return backend.on_host or step % 5 == 0
+    return backend.on_host or step % _STRIDE == 0
 
 
 def norms(backend: Backend, V: Array) -> Array:
@@ -26,10 +29,10 @@ def refine(
     x = solve(rhs)
     residual = rhs - product(x)
     size = norms(backend, residual)
-    basis: list[tuple[Array, Array]] = []
+    basis: list[tuple[Array, Array]] = []  # directions, each with its image; the images are orthonormal
     earlier = [xp.full_like(size, float("inf"))] * 2
     for step in range(steps):
-        pending = (size > (0.0 if goal is None else goal)) & (size < 0.9 * earlier[-2])
+        pending = (size > (0.0 if goal is None else goal)) & (size < _GAIN * earlier[-2])
         if goal is not None and may_look(backend, step) and not xp.any(pending):
             break
         direction = solve(residual)

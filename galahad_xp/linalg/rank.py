@@ -10,7 +10,11 @@ from galahad_xp.linalg.scaling import equilibration
 from galahad_xp.linalg.sides import Subset
 
 _DENSE_WORK = 3e7  # operations up to which QR with pivoting is the quicker way
-_BLOCK_ENTRIES = 4_000_000
+_BLOCK_ENTRIES, _WIDEST = 4_000_000, 256  # the most entries and columns in a block of random vectors
+_LEAST_TOLERANCE = 1e-11  # rows that are nearer each other count as dependent, however exact the data
+_LOCKED = 1e20  # in C, it keeps a row's entry of Y from changing
+_VANISHED = 1e-6  # a random vector that shrinks to this length has no part in the null space
+_CANCELLATIONS = 4
 _PURIFICATIONS = 5
 _COLLAPSED = 1e-6  # an entry that keeps less of itself in a projection was noise
 
@@ -18,7 +22,7 @@ _COLLAPSED = 1e-6  # an entry that keeps less of itself in a projection was nois
 def cancel(saddle: Saddle, A: Matrix, Y: Array, movable: Array | float = 1.0) -> Array:
     """Remove from Y what A' sees of it, given the factors of [[I, A'], [A, -C]] for a tiny C."""
     backend, (m, n) = A.backend, A.shape
-    for _ in range(4):
+    for _ in range(_CANCELLATIONS):
         rhs = backend.xp.concat([A.T @ Y, backend.full((m, Y.shape[1]), 0.0)])
         Y = Y - movable * saddle.solve(rhs, 1.0, 0)[0][n:, :]
     return Y
@@ -66,7 +70,8 @@ def independent_rows(A: Matrix, precision: float, ledger: Ledger) -> Array:
     if m == 0 or n == 0:
         return backend.full((m, 1), False)
     with ledger.timing("find_dependent"):
-        A, tolerance = A.scaled(*equilibration(A)), max(1e-11, 10 * precision)
+        A = A.scaled(*equilibration(A))
+        tolerance = max(_LEAST_TOLERANCE, 10 * precision)
         if A.is_sparse and m * n * min(m, n) > _DENSE_WORK:
             return _NullSpace(A, tolerance, ledger).independent_rows()
         kept = backend.independent_columns(A.T, tolerance)
@@ -94,25 +99,22 @@ class _NullSpace:
                 break
             if width == 8:  # there may be thousands
                 keep = self._without_small_pivots(keep)
-            width = max(2, min(4 * width, _BLOCK_ENTRIES // (m + n), m // 2, 256))
+            width = max(2, min(4 * width, _BLOCK_ENTRIES // (m + n), m // 2, _WIDEST))
         return keep
 
     def _cancel(self, Y: Array, keep: Array) -> Array:
         """Change the kept rows of Y to make A'Y as small as they can."""
         backend, xp, n = self._backend, self._backend.xp, self._A.shape[1]
         inside = xp.astype(keep, xp.float64)
-        self._saddle.factorize(backend.full((n, 1), 1.0), 1e20 * (1 - inside) + 100 * self._tolerance**2)
+        self._saddle.factorize(backend.full((n, 1), 1.0), _LOCKED * (1 - inside) + 100 * self._tolerance**2)
         return cancel(self._saddle, self._A, Y, inside)
 
     def _null_vectors(self, keep: Array, width: int) -> Array | None:
         """At most so many orthonormal combinations of the kept rows, as the rows of an array."""
-        backend, xp, inside = (
-            self._backend,
-            self._backend.xp,
-            self._backend.xp.astype(keep, self._backend.xp.float64),
-        )
+        backend, xp = self._backend, self._backend.xp
+        inside = xp.astype(keep, xp.float64)
         Y = self._cancel(inside * backend.random((keep.shape[0], width)), keep)
-        if xp.max(norms(backend, Y)) < 1e-6:
+        if xp.max(norms(backend, Y)) < _VANISHED:
             return None
         Q = xp.linalg.qr(Y)[0]
         _, values, rotation = xp.linalg.svd(xp.linalg.qr(xp.concat([self._A.T @ Q, (1 - inside) * Q]))[1])

@@ -11,6 +11,12 @@ from galahad_xp.linalg.structure import block, is_diagonal
 from galahad_xp.linalg.symmetric import SymmetricSystem
 
 _CONDENSED_SHIFT = 1e-7  # its error in the solution about equals that of the rounding which it magnifies
+# For the scaled matrices, whose entries are of order one. Refinement takes the shifts out again.
+_DEFINITE_SHIFT = 1e-14
+_AUGMENTED_SHIFT = 1e-10
+_INVERSE_OF_ZERO = 1e6  # for a zero in g, in the Schur complement
+_BALANCING = 100  # steps of Ruiz's scaling on the whole matrix
+_SCHUR_FILL, _SMALL_SCHUR = 30, 5e5  # a Schur complement may have so many entries for each of A's, and so many more
 
 
 class Solution(NamedTuple):
@@ -52,7 +58,7 @@ class Saddle(ABC):
     def rebalance(self) -> None:
         """Factorize again with the whole matrix balanced. The usual scaling lets a tiny entry of G swamp A."""
         xp, n = self._backend.xp, self._A.shape[1]
-        for _ in range(100):
+        for _ in range(_BALANCING):
             sums = self.terms(self.scale)
             self.scale = xp.where(sums > 0, xp.sqrt(self.scale / sums), self.scale)
         self._scale_x, self._scale_y = self.scale[:n, :], self.scale[n:, :]
@@ -66,9 +72,11 @@ class Saddle(ABC):
         """An approximate solution (x, y) for the right-hand side (a, b)."""
 
     @property
-    @abstractmethod
     def negatives(self) -> int | None:
-        """The number of negative eigenvalues, if the factors tell it."""
+        """The number of negative eigenvalues, if the factors tell it. By default they are those of a matrix in x alone,
+        and each row of A adds one."""
+        inner = self._counted_negatives
+        return None if inner is None else self._A.shape[0] + inner
 
     def _equilibration(self) -> tuple[Array, Array]:
         """Scale the leading block to entries of order one, and then the rows of A to length one.
@@ -95,7 +103,8 @@ class Saddle(ABC):
 
     def _is_quasidefinite(self) -> bool:
         """Whether the signs of two diagonal blocks prove that it is so, once zeros are shifted."""
-        xp, c = self._backend.xp, self._c if self._C is None else self._c + self._C.diagonal()
+        xp = self._backend.xp
+        c = self._c if self._C is None else self._c + self._C.diagonal()
         return self._G is None and self._C_is_diagonal and bool(xp.all(self._g >= 0)) and bool(xp.all(c >= 0))
 
     @property
@@ -120,10 +129,8 @@ class Saddle(ABC):
         n = self._A.shape[1]
         x, y = V[:n, :], V[n:, :]
         top, bottom = self._g * x + self._A.T @ y, self._A @ x - self._c * y
-        top, bottom = (
-            top if self._G is None else top + self._G @ x,
-            bottom if self._C is None else bottom - self._C @ y,
-        )
+        top = top if self._G is None else top + self._G @ x
+        bottom = bottom if self._C is None else bottom - self._C @ y
         return self._backend.xp.concat([top, bottom])
 
     def terms(self, V: Array) -> Array:
@@ -178,13 +185,13 @@ class SchurForm(Saddle):
 
     def _decompose(self) -> None:
         backend, xp, scale = self._backend, self._backend.xp, self._scale_y
-        self._inverse = xp.where(self._g == 0, 1e6 * self._scale_x**2, 1 / self._g)
+        self._inverse = xp.where(self._g == 0, _INVERSE_OF_ZERO * self._scale_x**2, 1 / self._g)
         self._definite = self._is_quasidefinite()
         if xp.any(self._g == 0):
             scale = xp.sqrt(1 / (self._squares @ xp.abs(self._inverse) + 1 / scale**2))
         S = self._A.T.gram(self._inverse)
         system = self._system_for(S if self._C is None else S + self._C, "definite" if self._definite else "indefinite")
-        system.factorize(scale, self._c * scale * scale, backend.full(scale.shape, 1e-14))
+        system.factorize(scale, self._c * scale * scale, backend.full(scale.shape, _DEFINITE_SHIFT))
         self._solve, self._unit = system.solve, scale
 
     def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
@@ -208,13 +215,12 @@ class AugmentedForm(Saddle):
         if not self._assembled or self._system is None:
             G = self._G if self._G is not None else backend.diagonal_matrix(backend.full((n, 1), 0.0))
             K = block([[G, self._A.T], [self._A, None if self._C is None else -self._C]]) if m else G
-            self._system, self._assembled = (
-                self._system_for(K, "quasidefinite" if self._proven else "indefinite"),
-                True,
-            )
+            self._system = self._system_for(K, "quasidefinite" if self._proven else "indefinite")
+            self._assembled = True
         diagonal = xp.concat([self._g, -self._c]) * self.scale**2
         own = diagonal[:n, :] if self._G is None else diagonal[:n, :] + self._G.diagonal() * self._scale_x**2
-        shift = xp.concat([1e-10 * xp.astype(xp.abs(own) < 1e-10, xp.float64), backend.full((m, 1), -1e-10)])
+        delta = _AUGMENTED_SHIFT
+        shift = xp.concat([delta * xp.astype(xp.abs(own) < delta, xp.float64), backend.full((m, 1), -delta)])
         self._system.factorize(self.scale, diagonal, shift)
         self._solve = self._system.solve
 
@@ -256,11 +262,6 @@ class CondensedForm(Saddle):
     def lost_count(self) -> bool:
         return self.negatives is None
 
-    @property
-    def negatives(self) -> int | None:
-        inner = self._counted_negatives
-        return None if inner is None else self._A.shape[0] + inner
-
 
 class ColumnForm(Saddle):
     """For a dense A with many rows, and G = C = None: eliminates the rows whose c is positive.
@@ -279,7 +280,7 @@ class ColumnForm(Saddle):
             return
         self._unit = xp.sqrt(backend.quotient(1.0, G.diagonal() + self._g))
         system = self._system_for(G, "definite")
-        system.factorize(self._unit, self._g * self._unit**2, backend.full(self._unit.shape, 1e-14))
+        system.factorize(self._unit, self._g * self._unit**2, backend.full(self._unit.shape, _DEFINITE_SHIFT))
         self._solve = system.solve
 
     def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
@@ -304,5 +305,5 @@ def diagonal_saddle(A: Matrix, libraries: tuple[str, str], ledger: Ledger) -> Sa
     if A.is_sparse and A.backend.sparse_on_device:
         return AugmentedForm(None, A, None, libraries, ledger)
     entries = float(xp.sum(xp.astype(A.T.row_counts(), xp.float64) ** 2)) if A.is_sparse else 0.0
-    form = SchurForm if m and min(entries, m * m) <= 30 * A.nnz + 5e5 else AugmentedForm
+    form = SchurForm if m and min(entries, m * m) <= _SCHUR_FILL * A.nnz + _SMALL_SCHUR else AugmentedForm
     return form(None, A, None, libraries, ledger)

@@ -4,14 +4,15 @@ from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.types import LEAST, Array
 from galahad_xp.linalg.krylov import may_look
 
-_STEPS = 60
+_STEPS = 60  # the most conjugate gradient steps in `units`
 _ANCHOR = 1e-2  # the weight of a given size beside that of an entry
 _DUST = 1e-14  # some tens of roundings
 
 
 def equilibration(A: Matrix, passes: int = 4, sizes: Array | None = None) -> tuple[Array, Array]:
     """Scales that bring the columns of A, and lastly its rows, to length one. `sizes` is as for `units`."""
-    xp, n, unit = A.backend.xp, A.shape[1], units(A, sizes)
+    xp, n = A.backend.xp, A.shape[1]
+    unit = units(A, sizes)
     squares = A.scaled(1 / unit[n:, :], unit[:n, :]).squared()
 
     def inverse(sums: Array) -> Array:
@@ -54,15 +55,15 @@ def units(A: Matrix, sizes: Array | None = None) -> Array:
     Curtis and Reid (1972), IMA J. Applied Mathematics 10, 118-124.
     """
     backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
-    (pattern, logs), ones = A.logarithms(), backend.full((n + m, 1), 1.0)
+    pattern, logs = A.logarithms()
+    ones = backend.full((n + m, 1), 1.0)
     sizes = 0 * ones if sizes is None else sizes
     anchors = _ANCHOR * xp.astype(sizes > 0, xp.float64)
     degrees = xp.concat([pattern.T @ ones[n:, :], pattern @ ones[:n, :]]) + anchors
-    residual = xp.concat([-(logs.T @ ones[n:, :]), logs @ ones[:n, :]]) + anchors * xp.log(
-        xp.where(sizes > 0, sizes, 1.0)
-    )
+    residual = xp.concat([-(logs.T @ ones[n:, :]), logs @ ones[:n, :]])
+    residual = residual + anchors * xp.log(xp.where(sizes > 0, sizes, 1.0))
 
-    # Conjugate gradients on the normal equations, whose matrix is a graph's Laplacian.
+    # Conjugate gradients on the normal equations, whose matrix is a graph's Laplacian. u is the units' logarithms.
     u, p, rho = 0 * ones, 0 * ones, backend.full(1, 0.0)
     for step in range(_STEPS):
         z = backend.quotient(residual, degrees)

@@ -30,7 +30,8 @@ class SymmetricSystem:
 
     def update(self, K: Matrix, kind: Kind) -> None:
         """Take a new matrix, keeping the symbolic work if its pattern allows."""
-        self._K, same_kind, self._kind = K, kind == self._kind, kind
+        same_kind = kind == self._kind
+        self._K, self._kind = K, kind
         if not (same_kind and self._plan.update(K)):
             self._analyse()
 
@@ -39,8 +40,8 @@ class SymmetricSystem:
         self._arguments = scale, diagonal, shift
         if shift is not None:
             diagonal = diagonal + (1.0 if self._kind == "definite" else self._plan.margin) * shift
-        # Cholesky's method is stable and reports a failure, so one check shows that it works. QDLDL does not report.
         self._diagonal = diagonal
+        # Cholesky's method is stable and reports a failure, so one check shows that it works. QDLDL does not report.
         self._checked = self._checked and self._kind == "definite" and self._plan.name != "qdldl"
         try:
             with self._ledger.timing("factorize"):

@@ -9,7 +9,7 @@ from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.saddle import Saddle
 
 _WIDTHS = (1, 1, 16)  # random vectors in turn. With more null vectors than that, it is cheaper to remove rows.
-_STEPS = 6
+_STEPS = 6  # of refinement, for each block of them
 _VANISHED = 5e-4  # a random vector's part along a null vector is of order one
 _EXACT = 1e-13  # what the scaled matrix may leave of a null vector of length one
 _ROUNDING = 1e-12  # the share of its terms that a sum of constraints may miss by
@@ -21,7 +21,8 @@ class NullSpace:
 
     def __init__(self, backend: Backend, vectors: Array, scale: Array) -> None:
         """`vectors` are orthonormal in the scaled system."""
-        xp, self._backend, self.size = backend.xp, backend, vectors.shape[1]
+        xp = backend.xp
+        self._backend, self.size = backend, vectors.shape[1]
         self.rows = backend.independent_columns(DenseMatrix(backend, vectors.T), 0.0)
         # Each of these is one in a row of its own, and zero in those of the others.
         self._sums = scale * xp.linalg.solve(backend.take(scale * vectors, self.rows).T, vectors.T).T
@@ -49,7 +50,9 @@ def null_vectors(backend: Backend, saddle: Saddle, n: int, precision: float) -> 
     xp, size = backend.xp, saddle.scale.shape[0]
     found, used = backend.full((size, 0), 0.0), 0
     for width in _WIDTHS:
-        Y, used = _null_parts(backend, saddle, backend.random((used + width, size))[used:, :].T, found), used + width
+        # `random` repeats itself, so the vectors that were used are skipped.
+        Y = _null_parts(backend, saddle, backend.random((used + width, size))[used:, :].T, found)
+        used += width
         if (length := float(xp.max(norms(backend, Y)))) < _VANISHED:
             return found[n:, :]
         left, moved = (float(xp.max(norms(backend, V))) / length for V in (_image(saddle, Y), Y[:n, :]))
@@ -69,7 +72,8 @@ def _image(saddle: Saddle, Y: Array) -> Array:
 
 def _null_parts(backend: Backend, saddle: Saddle, Y: Array, known: Array) -> Array:
     """Refinement towards a right-hand side of zero leaves of Y only its null part, less that which is known."""
-    xp, image, left = backend.xp, _image(saddle, Y), float("inf")
+    xp = backend.xp
+    image, left = _image(saddle, Y), float("inf")
     for _ in range(_STEPS):
         Y = Y - saddle.approximate(image / saddle.scale) / saddle.scale
         Y = Y - known @ (known.T @ Y) if known.shape[1] else Y

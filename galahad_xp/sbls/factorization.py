@@ -16,11 +16,12 @@ from galahad_xp.inputs import checks
 from galahad_xp.inputs.caller import Caller, identify
 from galahad_xp.inputs.matrices import as_matrix, as_symmetric
 from galahad_xp.inputs.wrappers import require_same_labels
-from galahad_xp.sbls.control import Control
-from galahad_xp.sbls.preconditioner import Preconditioner
+from galahad_xp.sbls.control import FOR_ITERATION, Control
+from galahad_xp.sbls.leading import BAND, DIAGONAL, EXACT, GIVEN
+from galahad_xp.sbls.preconditioner import AUGMENTED, NULL_SPACE, SCHUR, Preconditioner
 
-_FORMS = {1: "Schur complement", 2: "augmented", 3: "null-space"}
-_IMPLIED = {"D": 5, "semi_bandwidth": 4, "min_diagonal": 3}
+_FORMS = {SCHUR: "Schur complement", AUGMENTED: "augmented", NULL_SPACE: "null-space"}
+_IMPLIED = {"D": GIVEN, "semi_bandwidth": BAND, "min_diagonal": DIAGONAL}
 
 
 class Factorization:
@@ -54,10 +55,11 @@ class Factorization:
             new_C = self._C if C is None else as_symmetric(backend, C, "C", m, precision)
             if new_C is not None and not backend.xp.any(new_C.column_squares() > 0):
                 new_C = None
-            new_D = self._D if D is None else checks.vector(backend, D, "D", n) + 0.0
-            if (new_D is not None) != (self._inner.kind == 5):
+            new_D = self._D if D is None else checks.vector(backend, D, "D", n) + 0.0  # a copy
+            if (new_D is not None) != (self._inner.kind == GIVEN):
                 raise InputError("the argument D goes with preconditioner 5, and only with it")
-            self._H, self._A, self._C, self._D, self._ready = new_H, new_A, new_C, new_D, False
+            self._H, self._A, self._C, self._D = new_H, new_A, new_C, new_D
+            self._ready = False
             if A is not None or C is not None:
                 self._inner.set_constraints(new_A, new_C)
             try:
@@ -69,7 +71,7 @@ class Factorization:
         self._log.say(repr(self))
 
     def _warn_if_changed(self) -> None:
-        if self.perturbed and self.preconditioner == 2:
+        if self.perturbed and self.preconditioner == EXACT:
             warnings.warn(
                 f"{self.perturbation:.1e} was added to the diagonal of H to make a preconditioner, so these factors "
                 "solve another system. To solve this one as it stands, use sbls.solve.",
@@ -147,12 +149,12 @@ class Factorization:
 
     @property
     def rank_def(self) -> bool:
-        """Whether that is less than the number of rows."""
+        """Whether some rows of [A, -C] depend on others."""
         return self.rank < self._A.shape[0]
 
     @property
     def preconditioner(self) -> int:
-        """The choice of G that was made."""
+        """The choice of G that was made, as a number of the option `preconditioner`."""
         return self._inner.kind
 
     @property
@@ -167,7 +169,7 @@ class Factorization:
 
     @property
     def perturbed(self) -> bool:
-        """Whether anything was."""
+        """Whether anything was added to the diagonal of G, to make it definite."""
         return self.perturbation > 0
 
     @property
@@ -182,7 +184,7 @@ class Factorization:
 
     @property
     def factorization_real(self) -> int:
-        """The number of entries in its factors."""
+        """The number of entries that the last factorization stored."""
         return self._ledger.factor_entries
 
     @property
@@ -202,8 +204,10 @@ class Factorization:
 def chosen_preconditioner(control: Control, keywords: Mapping[str, Any], D: ArrayLike) -> int:
     """An option of one preconditioner selects it, unless the control says in so many words that the choice is 0."""
     options = given(control)
-    named = {*(() if "preconditioner" in options else options), *keywords, *(() if D is None else ["D"])}
-    return control.preconditioner or next((kind for name, kind in _IMPLIED.items() if name in named), 2)
+    named = set(keywords) if "preconditioner" in options else {*options, *keywords}
+    if D is not None:
+        named.add("D")
+    return control.preconditioner or next((kind for name, kind in _IMPLIED.items() if name in named), EXACT)
 
 
 def build(
@@ -216,7 +220,7 @@ def build(
     H, A, C, D = matrices
     require_same_labels(A, {"C": C}, {"H": H, "D": D})
     for library in (control.symmetric_linear_solver, control.definite_linear_solver):
-        caller.backend.library(library)
+        caller.backend.library(library)  # raises for an unknown name
     factors = Factorization(caller, control, kind, ledger, any_inertia)
     factors._load(H, A, C, D, first=True)
     return factors
@@ -236,33 +240,38 @@ def factorize(
 
     $$K_G = \begin{pmatrix} G & A^T \\ A & -C \end{pmatrix}, \qquad G \approx H$$
 
+    With G = H this is the KKT (Karush-Kuhn-Tucker) matrix of a quadratic objective with Hessian H and the constraints
+    A x = b. The option `preconditioner` chooses a G that is cheaper to factorize.
+
     Parameters
     ----------
     H : (n, n) matrix
         Symmetric: whole, or its lower triangle. Dense, sparse or from `galahad_xp.matrix`.
     A : (m, n) matrix
+        The constraints, one in each row.
     C : (m, m) matrix, optional
         Symmetric, like H. None is zero.
     D : (n,) array_like, optional
-        The diagonal of G, for preconditioner 5.
+        The diagonal of G, for `preconditioner="given"`.
     control : Control, optional
         Options. Further keywords override them.
-    backend : {"numpy", "cupy"}, optional
-        Where to compute, if not where the arguments are.
+    backend : str, optional
+        Where to compute: "numpy" or "cupy". By default, where the arguments are.
 
     Returns
     -------
     Factorization
-        It keeps its own copies of the matrices. K_G must have n positive eigenvalues and as many negative
-        ones as it has independent rows. If it does not, G is increased and `perturbed` says so, as does a
-        warning if G was H. To solve with K_H whatever its inertia, use `sbls.solve`.
+        It keeps its own copies of the matrices. K_G must have the right inertia: n positive eigenvalues, and a
+        negative one for each independent constraint. If it does not, G's diagonal is increased and `perturbed` says
+        so, as does a warning if G was H. To solve the system as it stands, whatever its inertia, use `sbls.solve`.
 
     Raises
     ------
     InputError
         If an argument or an option is invalid.
     FactorizationError
-        If K_G is `SINGULAR` or has the `WRONG_INERTIA` and may not be perturbed, or would be `OUT_OF_MEMORY`.
+        If K_G is `SINGULAR` or has the `WRONG_INERTIA`, and adding to G's diagonal does not help or is turned off by
+        `perturb_to_make_definite`; or if the factors would not fit (`OUT_OF_MEMORY`).
 
     References
     ----------
@@ -276,7 +285,7 @@ def factorize(
     array([1., 1., 1.])
     """
     control = merged(Control, control, options)
-    for name in options.keys() & {"maxit_pcg", "stop_relative", "stop_absolute"}:
+    for name in options.keys() & FOR_ITERATION:
         raise InputError(f"option {name} belongs to sbls.solve, which iterates; factorize does not")
     caller = identify(backend, {"H": H, "A": A, "C": C}, {"D": D})
     kind = chosen_preconditioner(control, options, D)

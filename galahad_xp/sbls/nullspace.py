@@ -13,7 +13,9 @@ from galahad_xp.linalg.saddle import Saddle
 from galahad_xp.linalg.scaling import equilibration
 from galahad_xp.sbls.control import Control
 
-_WELL_CONDITIONED = 1e6
+_WELL_CONDITIONED = 1e6  # a `growth` that ends the search
+_QR_WORK = 1e11  # the most operations for the last resort, which is dense QR with pivoting
+_SHIFT = 1e-12  # keeps the pivots of the scaled reduced Hessian from zero
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ def find_basis(A: Matrix, control: Control) -> Basis:
     ways = [lambda: backend.basis(scaled, control.pivot_tol_for_basis, control.find_basis_by_transpose)]
     if control.check_basis:
         ways.append(lambda: backend.basis(scaled, 1.0, True))
-        if m * m * n <= 1e11:
+        if m * m * n <= _QR_WORK:
             ways.append(lambda: backend.independent_columns(scaled, 0.0))
     found, failure = [], None
     for way in ways:
@@ -60,7 +62,7 @@ def _factorized(A: Matrix, chosen: Array, rows: Array, columns: Array, control: 
     others = xp.nonzero(~backend.scatter(xp.ones_like(chosen, dtype=xp.bool), chosen, n))[0]
     image = solve(backend.random((m, 1)) / rows) / backend.take(columns, chosen)
     growth = float(norms(backend, image)[0]) / max(m, 1) ** 0.5
-    return Basis(chosen, others, solve, transposed, growth if growth >= 0 else float("inf"))
+    return Basis(chosen, others, solve, transposed, growth if growth >= 0 else float("inf"))  # it may be NaN
 
 
 class NullSpaceForm(Saddle):
@@ -83,7 +85,8 @@ class NullSpaceForm(Saddle):
 
     def _decompose(self) -> None:
         backend, xp, basis = self._backend, self._backend.xp, self.basis
-        self._A2, order = self._A.take(columns=basis.others), basis.others.shape[0]
+        self._A2 = self._A.take(columns=basis.others)
+        order = basis.others.shape[0]
         self._solve: Map = lambda V: V
         if order == 0:
             return
@@ -99,10 +102,11 @@ class NullSpaceForm(Saddle):
         size = xp.abs(R.diagonal())
         unit = xp.where(size > 0, 1 / xp.sqrt(size), backend.take(self._scale_x, basis.others))
         system = self._system_for(R, "indefinite")
-        system.factorize(unit, xp.zeros_like(unit), xp.full_like(unit, 1e-12))
+        system.factorize(unit, xp.zeros_like(unit), xp.full_like(unit, _SHIFT))
         self._solve = lambda V: unit * system.solve(unit * V)
 
     def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """Meet A x = b by the basic variables alone, minimize along Z, and take y from the rows of the basis."""
         backend, basis = self._backend, self.basis
         left = a - self._leading(backend.scatter(basis.solve(b), basis.columns, a.shape[0]))
         reduced = backend.take(left, basis.others) - self._A2.T @ basis.solve_transposed(
@@ -111,8 +115,3 @@ class NullSpaceForm(Saddle):
         other = self._solve(reduced)
         x = self._assembled_vector(basis.solve(b - self._A2 @ other), other)
         return x, basis.solve_transposed(backend.take(a - self._leading(x), basis.columns))
-
-    @property
-    def negatives(self) -> int | None:
-        inner = self._counted_negatives
-        return None if inner is None else self._A.shape[0] + inner

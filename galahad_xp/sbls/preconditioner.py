@@ -1,11 +1,14 @@
-"""K_G for checked matrices: its rows, its form, its inertia, and solves that are accepted on their residual."""
+"""K_G for checked matrices: its rows, its form, its inertia, and solves that are accepted on their residual.
+
+K_G is [[G, A'], [A, -C]]. Its "kind" is the choice of G, and its "form" the matrix that is factorized in its place.
+"""
 
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.log import Log
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
-from galahad_xp.core.types import EPS, Array
+from galahad_xp.core.types import EPS, LEAST, Array
 from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.rank import independent_rows
 from galahad_xp.linalg.saddle import AugmentedForm, CondensedForm, Saddle, SchurForm
@@ -18,12 +21,18 @@ from galahad_xp.sbls.leading import NEEDS_BASIS, leading_block
 from galahad_xp.sbls.nullspace import Basis, NullSpaceForm, find_basis
 
 SCHUR, AUGMENTED, NULL_SPACE = 1, 2, 3
-_REFINEMENTS = 30
+_REFINEMENTS = 30  # the default of `itref_max`
+_MAX_COL, _MANY_ROWS = 35, 200  # the default of `max_col`, for a sparse A with more rows than that
 _CONDENSED_ORDER = 150  # below this, dense pivoting and a search of A by QR cost next to nothing
 _BAND_FILL = 1.5  # the entries of a band that is worth its zeros, for each entry of the matrix
 _NARROWEST = 24  # a narrower band gains nothing on a sparse factorization
 _CHUNK = 2**19  # entries of the right-hand sides that are solved together, and stay in the cache
+_GOAL = 1e-13  # the relative residual that refinement aims for,
+_ACCEPTED = 1e-9  # the one that will do,
+_ROUGH = 1e-5  # and the one that will do if the caller limits refinement
+_ROW_GOAL = 1e-12  # the share of its own terms to which each row is then polished
 _POLISHED = 10  # a row that is within this factor of its goal is not worth another solve
+_POLISHES = 4
 _BOOSTS = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 2.0, 1e2, 1e4, 1e8)  # times the norm of G
 
 
@@ -34,21 +43,23 @@ class Preconditioner:
         self.kind, self._control, self._precision, self._ledger = kind, control, precision, ledger
         self._any_inertia, self._log = any_inertia, Log(control)
         self._saddle: Saddle
-        self.form = 0
+        self.form = 0  # none yet
         self.basis: Basis | None = None
 
     def set_constraints(self, A: Matrix, C: Matrix | None) -> None:
         """Take A and C, with every row until some prove dependent."""
         self._backend, self.whole = A.backend, (A, C)
         self._keep(A.backend.full((A.shape[0], 1), True))
-        self.rank, self._searched, self.basis = A.shape[0], A.shape[0] == 0, None
+        self.rank, self.basis = A.shape[0], None
+        self._searched = A.shape[0] == 0
         self._null: NullSpace | None = None
 
     def forget_analysis(self) -> None:
         self.form = 0
 
     def _keep(self, mask: Array) -> None:
-        self.rows, (A, C) = Subset(self._backend, mask), self.whole
+        self.rows = Subset(self._backend, mask)
+        A, C = self.whole
         if self.rows.size < A.shape[0]:
             A, C = A.take(self.rows.indices), C and C.take(self.rows.indices, self.rows.indices)
         self._A, self._C = A, C
@@ -57,7 +68,8 @@ class Preconditioner:
         """Search for them once. True if some were removed."""
         if self._searched:
             return False
-        (A, C), self._searched = self.whole, True
+        self._searched = True
+        A, C = self.whole
         rows = A if C is None else block([[A, C]])
         noise = dust(rows) if rows.shape[0] > 1 else None
         mask = independent_rows(rows if noise is None else rows + -noise, self._precision, self._ledger)
@@ -77,6 +89,7 @@ class Preconditioner:
         return find_basis(A, self._control)
 
     def factorize(self, H: Matrix, D: Array | None) -> None:
+        """Form G and factorize, adding ever more to its diagonal while the inertia is wrong."""
         backend, xp, control, n = self._backend, self._backend.xp, self._control, H.shape[0]
         self._wish = NULL_SPACE if self.kind < 0 and not control.factorization else control.factorization
         if self.basis is None and (self.kind in NEEDS_BASIS or (self._wish == NULL_SPACE and self._C is None)):
@@ -86,7 +99,7 @@ class Preconditioner:
             self._nonbasic = backend.scatter(backend.full((self.basis.others.shape[0], 1), 1.0), self.basis.others, n)
         self.G = leading_block(self.kind, H, D, self._nonbasic, control)
 
-        self.perturbation, fault = 0.0, self._attempt(0.0)
+        fault = self._attempt(0.0)
         if fault and control.perturb_to_make_definite:
             norm = float(xp.max(abs(self.G) @ xp.ones_like(self._nonbasic))) or 1.0
             for boost in _BOOSTS:
@@ -122,10 +135,13 @@ class Preconditioner:
         return Status.WRONG_INERTIA if wrong else Status.SUCCESS
 
     def _decompose(self) -> None:
-        control, g, G = self._control, self.perturbation * self._nonbasic, self.G
+        """Factorize in the form that suits. If that is the one in use, its symbolic work is kept."""
+        control, G = self._control, self.G
         diagonal = is_diagonal(G)
+        g = self.perturbation * self._nonbasic
         g = g + G.diagonal() if diagonal else g
-        form, matrices = self._choose_form(diagonal, g), (None if diagonal else G, self._A, self._C)
+        form = self._choose_form(diagonal, g)
+        matrices = (None if diagonal else G, self._A, self._C)
         definite = control.definite_linear_solver
         libraries = (
             control.symmetric_linear_solver if definite == "auto" else definite,
@@ -133,7 +149,7 @@ class Preconditioner:
         )
         shape = SchurForm if form == SCHUR else CondensedForm if self._condenses(matrices[0]) else AugmentedForm
         if form == self.form and form != NULL_SPACE and type(self._saddle) is not shape:
-            self.form = 0
+            self.forget_analysis()
         if form == NULL_SPACE and self.basis is not None:
             if not (self.form == form and isinstance(self._saddle, NullSpaceForm)):
                 self._saddle = NullSpaceForm(matrices[0], self._A, self.basis, libraries, self._ledger)
@@ -151,8 +167,8 @@ class Preconditioner:
             return NULL_SPACE
         if self._wish > SCHUR or not diagonal or A.shape[0] == 0 or xp.any(g == 0):
             return AUGMENTED
-        if max_col is None and A.is_sparse and A.shape[0] > 200:
-            max_col = 35
+        if max_col is None and A.is_sparse and A.shape[0] > _MANY_ROWS:
+            max_col = _MAX_COL
         return AUGMENTED if max_col is not None and int(xp.max(A.T.row_counts())) > max_col else SCHUR
 
     def _condenses(self, G: Matrix | None) -> bool:
@@ -196,7 +212,7 @@ class Preconditioner:
         return True
 
     def _singularity(self) -> str:
-        """Solve for a random right-hand side. If that fails, name the block whose variables blow up."""
+        """Solve for a random right-hand side. If that fails, blame "G" if x blows up, and "A" if y does."""
         backend, saddle, n = self._backend, self._saddle, self.G.shape[0]
         size = saddle.scale.shape[0]
         tolerance = 1e-3 / size**0.5  # a null vector meets a random vector in a number of order one
@@ -245,7 +261,7 @@ class Preconditioner:
         while True:
             V, error = self._attempt_solve(rhs)
             self._log.say(f"solve: relative residual {error:.1e}", level=2)
-            if error <= max(1e-9 if limit is None else 1e-5, 100 * self._precision * (not self._regular)):
+            if error <= max(_ACCEPTED if limit is None else _ROUGH, 100 * self._precision * (not self._regular)):
                 return V
             if self._try_harder():
                 continue
@@ -260,22 +276,22 @@ class Preconditioner:
     def _attempt_solve(self, rhs: Array) -> tuple[Array, float]:
         """A solution, and its worst error: that of the scaled system, or of a row that the scaling hides."""
         backend, xp, saddle, limit = self._backend, self._backend.xp, self._saddle, self._control.itref_max
-        V, error, residual, unit = saddle.solve(rhs, 1e-13, _REFINEMENTS if limit is None else limit)
+        V, error, residual, unit = saddle.solve(rhs, _GOAL, _REFINEMENTS if limit is None else limit)
         # A nonsingular matrix may be so ill-conditioned that rounding the answer leaves more than that.
-        if (worst := float(xp.max(error))) > 1e-13:
+        if (worst := float(xp.max(error))) > _GOAL:
             rounding = 20 * EPS * norms(backend, V / saddle.scale) / norms(backend, saddle.scale * rhs)
             worst = float(xp.max(xp.where((error <= rounding) & self._regular, 0.0, error)))
-        if limit is not None or not worst <= 1e-5:
+        if limit is not None or not worst <= _ROUGH:
             return V, worst
         V, residual, terms = self._polished(V, rhs, residual * unit / saddle.scale)
         hidden = backend.quotient(residual, xp.maximum(terms, xp.max(xp.abs(rhs), axis=0)))
-        if xp.any(hidden > 1e-9):  # a row whose variables are all zero holds only the rounding of the others
-            floor = 1e-13 * saddle.terms(xp.ones_like(saddle.scale)) * xp.max(xp.abs(V), axis=0)
+        if xp.any(hidden > _ACCEPTED):  # a row whose variables are all zero holds only the rounding of the others
+            floor = _GOAL * saddle.terms(xp.ones_like(saddle.scale)) * xp.max(xp.abs(V), axis=0)
             worst = max(worst, float(xp.max(xp.where(residual > floor, hidden, 0.0))))
         return V, worst
 
     def apply_unchecked(self, rhs: Array) -> Array:
-        """The same for a Krylov loop, which judges by its own residual. On a device, it reads nothing back."""
+        """A solve for a Krylov loop, which judges by its own residual. On a device, it reads nothing back."""
         limit = self._control.itref_max
         tolerance, steps = (1e-14, _REFINEMENTS) if self._backend.on_host else (None, 3)
         V = self._saddle.solve(self._to_kept_rows(rhs), tolerance, steps if limit is None else limit)[0]
@@ -287,16 +303,16 @@ class Preconditioner:
         xp, saddle = self._backend.xp, self._saddle
         floor = 1e-20 * xp.max(xp.abs(saddle.scale * rhs), axis=0) / saddle.scale
         terms = saddle.terms(V) + xp.abs(rhs)
-        goal = xp.minimum(1e-12 * terms + floor, 1e-12 * xp.max(xp.abs(rhs), axis=0)) + 1e-300
+        goal = xp.minimum(_ROW_GOAL * terms + floor, _ROW_GOAL * xp.max(xp.abs(rhs), axis=0)) + LEAST
         size = xp.max(xp.abs(residual) / goal, axis=0)
-        for _ in range(4):
+        for _ in range(_POLISHES):
             if xp.all(size <= _POLISHED):
                 break
             trial = V + saddle.solve(residual, 1e-3, 3)[0]
             left = rhs - saddle.product(trial)
             new = xp.max(xp.abs(left) / goal, axis=0)
             V, residual = xp.where(new < size, trial, V), xp.where(new < size, left, residual)
-            size = xp.where(new < size / 2, new, 0.0)
+            size = xp.where(new < size / 2, new, 0.0)  # a column that gains little is done
         return V, xp.abs(residual), terms
 
     def _require_consistency(self, V: Array, rhs: Array) -> None:
@@ -325,7 +341,8 @@ class Preconditioner:
         return self._backend.xp.concat([leading @ x + A.T @ y, A @ x if C is None else A @ x - C @ y])
 
     def residual(self, V: Array, rhs: Array) -> Array:
-        n, residual = self.G.shape[0], rhs - self.product(self.G, V)
+        n = self.G.shape[0]
+        residual = rhs - self.product(self.G, V)
         return self._backend.xp.concat(
             [residual[:n, :] - self.perturbation * self._nonbasic * V[:n, :], residual[n:, :]]
         )

@@ -14,18 +14,19 @@ from galahad_xp.linalg.krylov import may_look, norms
 from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.preconditioner import Preconditioner
 
-_RESTARTS = 8
+_RESTARTS = 8  # from the true residual
 _ROW_SLACK = 10  # times `stop_relative`, for a single row beside its own terms
 _QUIET = 1e-3  # a row whose terms vanish counts for this share of the largest
 _MARGIN = 0.5  # the recurred residual drifts from the true one
-_BALANCING = 20
+_BALANCING = 20  # steps of Ruiz's scaling
 
 
 class ProjectedCG:
     """K_G has the constraints of K_H, so once they hold the residual keeps a zero second block."""
 
     def __init__(self, K: Preconditioner, H: Matrix, control: Control, monitor: Monitor, give: Map) -> None:
-        self._K, self._H, (self._A, self._C) = K, H, K.whole
+        self._K, self._H = K, H
+        self._A, self._C = K.whole
         self._backend, self._control, self._monitor, self._give = H.backend, control, monitor, give
         self._magnitudes = abs(H), abs(self._A), self._C and abs(self._C)
         self._diagonal = self._backend.xp.concat([abs(H.diagonal()), self._second_diagonal()])
@@ -86,20 +87,25 @@ class ProjectedCG:
         return relative | (norms(backend, residual) <= margin * self._control.stop_absolute)
 
     def _iterate(self, V: Array, residual: Array) -> tuple[Array, Status]:
+        """Conjugate gradients on V = (x, y), with a step length of its own for each column."""
         backend, xp, K, H, monitor = self._backend, self._backend.xp, self._K, self._H, self._monitor
         n = H.shape[0]
-        top = xp.astype(backend.arange(V.shape[0]) < n, xp.float64)[:, None]
+        top = xp.astype(backend.arange(V.shape[0]) < n, xp.float64)[:, None]  # 1 in the rows of x
         # A row without C has a multiplier that can be put right at once. Left in, it would swamp the residual.
-        plain = 1 - top
+        plain = 1 - top  # 1 in such rows
         if self._C is not None:
             plain = xp.concat([plain[:n, :], xp.astype(self._C.column_squares() == 0, xp.float64)])
-        mend = K.apply_unchecked((1 - top) * residual)
-        V, residual = V + mend, top * (residual - K.product(H, mend))
+        mend = K.apply_unchecked((1 - top) * residual)  # onto the constraints, where every later step stays
+        V = V + mend
+        residual = top * (residual - K.product(H, mend))
         p, rho = xp.zeros_like(V), backend.full(V.shape[1], 0.0)
         bent = rho > 0  # the columns that have met negative curvature
         for step in itertools.count():
+            # Project the residual, and move the plain multipliers of z into V: the paper's "residual update".
             z = K.apply_unchecked(residual)
-            V, residual, z = V + plain * z, residual - K.product(H, plain * z), z - plain * z
+            V = V + plain * z
+            residual = residual - K.product(H, plain * z)
+            z = z - plain * z
             left = top * (residual - K.product(H, z))  # the residual of V + z
             pending = ~self._is_small(residual, _MARGIN) & ~self._is_small(left, _MARGIN)
             if may_look(backend, step) or monitor.reason_to_stop():
@@ -107,8 +113,9 @@ class ProjectedCG:
                 monitor.observe("projected_cg", {"residual": error}, partial(self._give, V))
                 if failed or not running or monitor.reason_to_stop():
                     break
+
             rho, earlier = backend.dot(residual, z), rho
-            p = backend.moved(z, backend.quotient(rho, earlier), p)
+            p = backend.moved(z, backend.quotient(rho, earlier), p)  # z + beta p
             image = top * K.product(H, p)
             curvature = backend.dot(p, image)
             bent = bent | (pending & ~(curvature > 0))

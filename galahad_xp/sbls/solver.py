@@ -12,6 +12,7 @@ from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.inputs.caller import identify
 from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.factorization import build, chosen_preconditioner
+from galahad_xp.sbls.leading import DIAGONAL, EXACT
 from galahad_xp.sbls.projected_cg import ProjectedCG
 
 
@@ -23,15 +24,15 @@ class Result(BaseResult):
     _summary = ("norm_residual",)
 
     y: Array
-    """The second block of the solution; `x` is the first."""
+    """The last m entries of the solution, which are the multipliers of the constraints. `x` is the first n."""
     xy: Array
-    """Both, stacked as the right-hand side was."""
+    """`x` above `y`, stacked as the right-hand side was."""
     norm_residual: float
-    """The largest entry of the residual."""
+    """The largest error in any equation."""
     rank: int
     """The rank of [A, -C]."""
     preconditioner: int
-    """The choice of G that was made."""
+    """The choice of G that was made, as a number of the option `preconditioner`."""
 
 
 def solve(
@@ -46,19 +47,20 @@ def solve(
     backend: str | None = None,
     **options: Any,
 ) -> Result:
-    r"""Solve a saddle-point system.
+    r"""Solve a saddle-point, or KKT (Karush-Kuhn-Tucker), system.
 
     $$\begin{pmatrix} H & A^T \\ A & -C \end{pmatrix} \begin{pmatrix} x \\ y \end{pmatrix} = \text{rhs}$$
 
-    By default the matrix is factorized, whatever its inertia. With any other `preconditioner`, or if the
-    factors would not fit in memory, K_G is factorized and projected conjugate gradients make up the
-    difference. They need H to be positive definite on the null space of the constraints.
+    By default the matrix is factorized, whatever the signs of its eigenvalues. With any other `preconditioner`, or if
+    the factors would not fit in memory, it is factorized with a simpler G in the place of H, and projected conjugate
+    gradients make up the difference. They need H to be positive definite on the null space of the constraints.
 
     Parameters
     ----------
     H, A, C, D, control, backend
         As for `factorize`. Leave C out if it is zero.
     rhs : (n + m,) or (n + m, k) array_like
+        The first n rows go with H x + A'y, and the last m with A x - C y. Each column is a system of its own.
     callback : callable, optional
         Receives each row of the history, with the iterate as `x`. A true return value stops the solve.
 
@@ -91,11 +93,11 @@ def solve(
     caller = identify(backend, {"H": H, "A": A, "C": C, "rhs": rhs}, {"D": D})
     kind = chosen_preconditioner(control, options, D)
     try:
-        factors = build(caller, control, kind, (H, A, C, D), monitor.ledger, any_inertia=kind == 2)
+        factors = build(caller, control, kind, (H, A, C, D), monitor.ledger, any_inertia=kind == EXACT)
     except FactorizationError as error:
-        if error.status is not Status.OUT_OF_MEMORY or control.preconditioner or kind != 2:
+        if error.status is not Status.OUT_OF_MEMORY or control.preconditioner or kind != EXACT:
             raise
-        factors = build(caller, control, 3, (H, A, C, D), monitor.ledger, any_inertia=False)
+        factors = build(caller, control, DIAGONAL, (H, A, C, D), monitor.ledger, any_inertia=False)
     del monitor.ledger.spent["total"], monitor.ledger.spent["clock_total"]  # this call is timed as a whole
 
     with caller.backend.quiet():
@@ -106,7 +108,7 @@ def solve(
 
         xp, K, n = caller.backend.xp, factors._inner, factors._H.shape[0]
         V, status = K.solve(columns), Status.SUCCESS
-        if K.kind != 2 or K.perturbation:
+        if K.kind != EXACT or K.perturbation:
             V, status = ProjectedCG(K, factors._H, control, monitor, give).solve(columns, V)
         return Result(
             **monitor.conclude(status, status.message),

@@ -32,17 +32,19 @@ _NEAREST = {
     "pbtr": ("banded",),
     **dict.fromkeys(["sils", "ma27"], ("qdldl", "superlu")),
     **dict.fromkeys(
-        ["ma57", "ma77", "ma86", "ma87", "ma97", "ssids", "slblt", "pardiso", "mkl_pardiso", "wsmp"],
+        "ma57 ma77 ma86 ma87 ma97 ssids slblt pardiso mkl_pardiso wsmp mumps pastix".split(),
         ("cudss", "rslab", "superlu"),
     ),
-    **dict.fromkeys(["mumps", "pastix"], ("cudss", "rslab", "superlu")),
 }
 DENSE_FALLBACK = 3000  # up to this order, a dense factorization comes before LU, which cannot tell the inertia
+_ALWAYS_DENSE = 60  # up to this order, sparsity is ignored
 _BAND_FILL = 3  # the entries of a band that is worth its zeros, for each entry of the matrix
 _SMALL = 1e7  # operations that are not worth a closer look
 _SHORT_COLUMN = 32  # supernodes pay once the factor's columns are longer
 _RSLAB_MARGIN = 1e3  # it alters the pivots that are below about 1e-16 of the largest, and a shift s makes some 1 / s
 _BYTES_PER_ENTRY = 16  # a value, its index and a share of the workspace
+_FEW_BYTES = 2**24  # factors up to this size are made without asking what is free
+_HEAVY = 1e9  # operations, beyond which the envelope's bound gives way to a true analysis
 
 
 def available() -> tuple[str, ...]:
@@ -90,7 +92,7 @@ def _has_rslab() -> bool:
 
 def is_dense(K: Matrix) -> bool:
     order = K.shape[0]
-    return not K.is_sparse or order <= 60 or 4 * K.nnz > order * order
+    return not K.is_sparse or order <= _ALWAYS_DENSE or 4 * K.nnz > order * order
 
 
 class _Libraries:
@@ -108,9 +110,10 @@ class _Libraries:
         return _rslab(self._upper, self._envelope)
 
     def ranked(self) -> list[str]:
+        """The libraries to try first. Each test costs more than the one before, and is reached only if worth it."""
         upper, order = self._upper, self._K.shape[0]
         inner, width = (0, 0) if self._kind == "indefinite" else band_shape(upper)
-        suits = self._kind == "definite" or 0 < inner < order
+        suits = self._kind == "definite" or 0 < inner < order  # or a definite band with a border
         band = ["banded"] if suits and (width + order - inner) * order <= _BAND_FILL * upper.nnz else []
         simple = ["qdldl"] if "qdldl" in OPTIONAL else ["superlu"]
         if band or order * upper.nnz <= _SMALL:
@@ -158,7 +161,7 @@ def estimate(K: Matrix) -> tuple[float, float]:
     else:
         profile = envelope(K)
         work, entries = profile.work, profile.entries
-        if work > 1e9 and _has_rslab():
+        if work > _HEAVY and _has_rslab():
             with suppress(FactorizationError):
                 analysis = _rslab(upper_triangle(K), profile)
                 work, entries = analysis.work, analysis.entries
@@ -171,7 +174,7 @@ def entries(K: Matrix) -> float:
 
 def require_memory(K: Matrix, entries: float) -> None:
     needed = entries * _BYTES_PER_ENTRY
-    if needed <= 2**24:
+    if needed <= _FEW_BYTES:
         return
     allowed = min(K.backend.memory(), memory.allowance() if K.is_sparse else math.inf)  # sparse ones are made here
     if needed > allowed:

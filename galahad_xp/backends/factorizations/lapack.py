@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from galahad_xp.backends.protocol import Factors
+from galahad_xp.backends.protocol import NOT_DEFINITE, Factors
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Map
 
 _SMALL_ORDER = 30  # up to this order, LAPACK uses no threads
-_BLOCK = 128
+_BLOCK = 128  # columns that `_by_blocks` takes at a time
 
 
 def cholesky(M: Any) -> Map:
@@ -19,22 +19,21 @@ def cholesky(M: Any) -> Map:
     if len(M) <= _SMALL_ORDER:
         factor, info = lapack.dpotrf(M.T)
         if info:
-            raise FactorizationError("Cholesky's factorization met a matrix that is not definite")
+            raise FactorizationError(NOT_DEFINITE)
         return lambda B: lapack.dpotrs(factor, B)[0]
     # NumPy and SciPy each bring a pool of BLAS threads, and the two slow each other down. The
     # products are NumPy's, so the factorization is too.
     try:
         U = _by_blocks(M).T if len(M) >= 10 * _BLOCK else np.linalg.cholesky(M.T).T
     except np.linalg.LinAlgError:
-        raise FactorizationError("Cholesky's factorization met a matrix that is not definite") from None
+        raise FactorizationError(NOT_DEFINITE) from None
 
-    def solve(B: Any) -> Any:
-        if B.shape[1] > 4:
-            return lapack.dpotrs(U, B)[0]
-        # dtrsv never wakes SciPy's threads.
-        return np.array([blas.dtrsv(U, blas.dtrsv(U, b, trans=1)) for b in B.T]).T
+    return lambda B: lapack.dpotrs(U, B)[0] if B.shape[1] > 4 else column_by_column(U, B)
 
-    return solve
+
+def column_by_column(U: Any, B: Any) -> Any:
+    """Solve U'U X = B by dtrsv, which never wakes SciPy's threads."""
+    return np.array([blas.dtrsv(U, blas.dtrsv(U, b, trans=1)) for b in B.T]).T
 
 
 def _by_blocks(M: Any) -> Any:

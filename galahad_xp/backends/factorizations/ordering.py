@@ -24,12 +24,14 @@ def envelope(K: Matrix) -> Envelope:
     core = np.flatnonzero(counts <= max(50, 10 * counts.mean()))
     csr = csr if len(core) == len(counts) else csr[core][:, core]
     size, border = len(core), len(counts) - len(core)
-    order, place = reverse_cuthill_mckee(csr, symmetric_mode=True), np.empty(size, csr.indices.dtype)
+    order = reverse_cuthill_mckee(csr, symmetric_mode=True)
+    place = np.empty(size, csr.indices.dtype)
     place[order] = np.arange(size)
     filled, widths = np.flatnonzero(np.diff(csr.indptr)), np.ones(size)
     if len(filled):
         widths[filled] += np.maximum(
             place[filled] - np.minimum.reduceat(place.take(csr.indices), csr.indptr[filled]), 0
         )
-    work, entries = np.square(widths).sum() + border**3 / 3, widths.sum() + border**2 / 2 + K.nnz / 2
+    work = np.square(widths).sum() + border**3 / 3
+    entries = widths.sum() + border**2 / 2 + K.nnz / 2
     return Envelope(None if border else order, int(widths.max()) + border, float(work), float(entries))

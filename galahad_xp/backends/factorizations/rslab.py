@@ -94,7 +94,8 @@ def _without_a_greedy_stack(order: int) -> AbstractContextManager[Any]:
 
     That is harmless unless address space is capped. Where it would take most of the rest, it is made not to fit.
     """
-    stack, left = min(2 ** math.ceil(math.log2(_STACK_PER_ROW * order)), _LARGEST_STACK), memory.address_space()
+    stack = min(2 ** math.ceil(math.log2(_STACK_PER_ROW * order)), _LARGEST_STACK)
+    left = memory.address_space()
     if not stack <= left < 2 * stack:
         return nullcontext()
     return mmap.mmap(-1, int(left - 0.9 * stack), flags=mmap.MAP_PRIVATE, prot=0)

@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
+from galahad_xp.backends.factorizations.lapack import column_by_column
 from galahad_xp.backends.protocol import SHIFTS
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Map
 
 _SMALL = 22  # up to this order, a call to LAPACK costs more than its arithmetic
-_SERIAL = 100  # up to this order, LAPACK wakes no threads
+SERIAL = 100  # up to this order, LAPACK wakes no threads
 
 
 def semidefinite(M: Any, diagonal: Any) -> Map:
@@ -35,8 +36,8 @@ def _factor(shifted: Any, M: Any, diagonal: Any) -> Any:
     for shift in SHIFTS:
         if shift > SHIFTS[0]:
             shifted = M + np.diag(diagonal + shift)
-        if len(M) <= _SERIAL:
-            U, failed = lapack.dpotrf(shifted.T, 0, 0, 1)
+        if len(M) <= SERIAL:
+            U, failed = lapack.dpotrf(shifted.T, 0, 0, 1)  # upper, not cleaned, in place
             if not failed:
                 return U
             continue
@@ -50,11 +51,11 @@ def _factor(shifted: Any, M: Any, diagonal: Any) -> Any:
 
 
 def _substituted(U: Any, B: Any) -> Any:
-    if B.size <= _SERIAL * 4 and (len(U) <= _SERIAL or B.shape[1] > 1):
+    if B.size <= SERIAL * 4 and (len(U) <= SERIAL or B.shape[1] > 1):
         return lapack.dpotrs(U, B)[0]
     if B.shape[1] > 8:
         return np.linalg.solve(np.triu(U), np.linalg.solve(np.triu(U).T, B))
-    return np.array([blas.dtrsv(U, blas.dtrsv(U, b, trans=1)) for b in B.T]).T  # dtrsv wakes no threads
+    return column_by_column(U, B)
 
 
 def _eliminated(M: Any, B: Any) -> Any:
@@ -66,7 +67,8 @@ def _eliminated(M: Any, B: Any) -> Any:
 
 def _swept(M: Any, diagonal: Any) -> Map:
     """Cholesky's method on all the matrices at once. With the batch last, each operation runs along it."""
-    L, floor = M.transpose(1, 2, 0).copy(), SHIFTS[0] * M.shape[1] ** 0.5
+    L = M.transpose(1, 2, 0).copy()
+    floor = SHIFTS[0] * M.shape[1] ** 0.5
     for j, added in enumerate(diagonal.T):
         column = L[j:, j]
         column[0] += added

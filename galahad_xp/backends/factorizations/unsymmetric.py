@@ -14,6 +14,7 @@ from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.status import Status
 
 _IS_DENSE = dict.fromkeys(["auto", "superlu", "gls", "ma28", "ma48"], False) | {"dense": True, "getr": True}
+_KEEP_ORDER = {"SymmetricMode": True, "Equil": False}  # the first stops SuperLU from postordering
 
 
 def independent_columns(A: Any, tolerance: float) -> Any:
@@ -71,9 +72,6 @@ def _by_elimination(A: Any, pivot_tolerance: float) -> Any:
             continue
         return rows[np.isin(lu.perm_r, lu.perm_c[:m])]
     return matched
-
-
-_KEEP_ORDER = {"SymmetricMode": True, "Equil": False}  # the first stops SuperLU from postordering
 
 
 def is_dense(library: str) -> bool:
