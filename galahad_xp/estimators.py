@@ -13,7 +13,7 @@ try:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError("galahad_xp.estimators needs scikit-learn: install galahad-xp[sklearn]") from error
+    raise ImportError('galahad_xp.estimators needs scikit-learn: in the clone, run pip install ".[sklearn]"') from error
 
 from galahad_xp import blls, sllsb
 from galahad_xp.backends.detect import HOST, home_of, is_sparse

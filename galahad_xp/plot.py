@@ -8,9 +8,7 @@ try:
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
-    raise ImportError(
-        'galahad_xp.plot needs matplotlib (galahad-xp[plot]): in the clone, run pip install ".[plot]"'
-    ) from error
+    raise ImportError('galahad_xp.plot needs matplotlib: in the clone, run pip install ".[plot]"') from error
 
 from galahad_xp.core.result import BaseResult
 

@@ -32,8 +32,8 @@ def _cupy(device: Any) -> Backend:
         from galahad_xp.backends.cupy import CupyBackend
     except ImportError as error:
         raise InputError(
-            "backend 'cupy' needs CuPy and the CUDA libraries: install galahad-xp[cuda12] from the clone, "
-            f'with pip install ".[cuda12]" or ".[cuda13]" ({error})'
+            "backend 'cupy' needs CuPy and the CUDA libraries: in the clone, run "
+            f'pip install ".[cuda12]" or ".[cuda13]" ({error})'
         ) from error
     return CupyBackend(device)
 

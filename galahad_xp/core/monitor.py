@@ -50,9 +50,7 @@ class Monitor:
             try:
                 from tqdm.auto import tqdm
             except ImportError as error:
-                raise ImportError(
-                    'option progress needs tqdm (galahad-xp[progress]): in the clone, run pip install ".[progress]"'
-                ) from error
+                raise ImportError('option progress needs tqdm: in the clone, run pip install ".[progress]"') from error
             self._bar = tqdm()
 
     def __exit__(self, *exception: object) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 try:
     import dask.array as da
 except ImportError as error:
-    raise ImportError("galahad_xp.dask needs Dask: install galahad-xp[dask]") from error
+    raise ImportError('galahad_xp.dask needs Dask: in the clone, run pip install ".[dask]"') from error
 
 from galahad_xp import blls as _blls
 from galahad_xp import sllsb as _sllsb

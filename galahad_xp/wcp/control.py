@@ -79,7 +79,8 @@ class Control(IterationOptions):
     """Return `c_stat`, which tells the constraints that are always on a bound. Otherwise it is None."""
     factor: int = option(0, "factorization-used", choices=(0, 1, 2))
     """How the linear system of each step is factorized: 0 automatic, 1 reduced to one equation for each constraint
-    (the Schur complement), 2 whole (augmented)."""
+    (the Schur complement), 2 whole (augmented). 1 gives way to 2 if a variable has no bounds, or only very distant
+    ones."""
     max_col: int | None = option(None, "maximum-column-nonzeros-in-schur-complement", least=0)
     """If a column of A has more nonzeros than this, `factor` 2 is used, since the Schur complement would fill in.
     None goes by its estimated size."""

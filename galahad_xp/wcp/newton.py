@@ -43,7 +43,9 @@ class Newton:
         if control.factor == AUGMENTED or crowded:
             return AugmentedForm(None, A, None, libraries, ledger)
         if control.factor == SCHUR or control.max_col is not None:
-            return SchurForm(None, A, None, libraries, ledger)
+            # A variable without bounds has nothing on the diagonal, which the Schur complement divides by.
+            unbounded = xp.any((self._P.free & self._moves)[: self._P.n, :])
+            return (AugmentedForm if unbounded else SchurForm)(None, A, None, libraries, ledger)
         equalities = int(xp.count_nonzero(~self._P.movable[self._P.n :, :]))
         if not A.is_sparse and m > n + 2 * equalities:
             return ColumnForm(None, A, None, libraries, ledger)
@@ -52,10 +54,8 @@ class Newton:
     def take_more_care(self, balance_only: bool = False) -> bool:
         """From the next factorization on, balance the whole system or else use one more layer, if that is left."""
         if self._saddle is not None and not self._balanced and self._depth == 1 and self._has_wide_variables():
-            self._balanced = True
-            if self._control.factor != SCHUR:
-                self._saddle = AugmentedForm(None, self._A, None, self._libraries, self._ledger)
-                return True
+            self._saddle, self._balanced = AugmentedForm(None, self._A, None, self._libraries, self._ledger), True
+            return True
         if balance_only:
             return False
         if self._finer is not None:

@@ -75,7 +75,7 @@ def test_jax_on_the_host_leaves_the_work_to_numpy():
 
 @pytest.mark.skipif(has_gpu(), reason="there is a GPU")
 def test_asking_for_a_missing_back_end_says_what_to_do():
-    with pytest.raises(gx.InputError, match=r"install galahad-xp\[cuda12\]|needs an NVIDIA GPU"):
+    with pytest.raises(gx.InputError, match=r"\.\[cuda12\]|needs an NVIDIA GPU"):
         gx.blls.solve(*fit(), backend="cupy")
     with pytest.raises(gx.InputError, match="'numpy' or 'cupy'"):
         gx.blls.solve(*fit(), backend="cuda")

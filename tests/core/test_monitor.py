@@ -57,8 +57,8 @@ def test_a_time_limit_holds_inside_cgls(monkeypatch):
         },
     )
     monkeypatch.setattr(time, "perf_counter", lambda: len(products))  # a product takes a second
-    result = gx.blls.solve(operator(), np.ones(300), preconditioner=0, clock_time_limit=10)
-    assert result.status == gx.Status.TIME_LIMIT and result.iter == 1 and len(products) < 15
+    result = gx.blls.solve(operator(), np.ones(300), preconditioner=0, clock_time_limit=25)
+    assert result.status == gx.Status.TIME_LIMIT and result.iter == 1 and len(products) < 30
 
 
 def test_the_callback_sees_the_history_and_can_stop(solve, on):
@@ -125,7 +125,7 @@ def test_the_progress_bar_counts_iterations_or_columns(capsys, monkeypatch):
     gx.blls.solve(fit()[0], np.eye(30), 0, progress=True)
     assert "30/30" in capsys.readouterr().err
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match=r"galahad-xp\[progress\]"):
+    with pytest.raises(ImportError, match=r"\.\[progress\]"):
         gx.blls.solve(A, B, progress=True)
 
 

@@ -40,5 +40,5 @@ def test_a_batch_in_chunks_has_one_curve():
 def test_a_missing_extra_is_named(part, needs, extra, monkeypatch):
     monkeypatch.delitem(sys.modules, f"galahad_xp.{part}", raising=False)
     monkeypatch.setitem(sys.modules, needs, None)
-    with pytest.raises(ImportError, match=rf"galahad-xp\[{extra}\]"):
+    with pytest.raises(ImportError, match=rf"\.\[{extra}\]"):
         importlib.import_module(f"galahad_xp.{part}")

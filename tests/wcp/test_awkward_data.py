@@ -100,3 +100,11 @@ def test_noise_in_the_zeros_of_a_network_blocks_no_reaction(form, seed):
 def test_a_centre_that_cannot_be_written_down_gets_a_status_and_a_point_inside():
     result = gx.wcp.solve([[1, -1]], 1, 1.001, 0, 1e18)
     assert result.status in (-16, -17) and 1 < result.c[0] < 1.001 and not result.has_centre
+
+
+@pytest.mark.parametrize("options", [{"factor": 1}, {"max_col": 99}, {"factor": 1, "x_l": -1e15, "x_u": 1e15}], ids=str)
+def test_the_schur_complement_gives_way_where_variables_are_as_good_as_free(options):
+    A = np.random.default_rng(0).standard_normal((30, 5))
+    c = A @ np.full(5, 1e6)
+    result = gx.wcp.solve(A, c - 1, c + 1, **options)
+    assert result.success and result.x == pytest.approx(np.full(5, 1e6), abs=1e-5)

@@ -9,7 +9,7 @@ from galahad_xp.backends.protocol import NOT_DEFINITE, Factors
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Map
 
-_SMALL_ORDER = 30  # up to this order, LAPACK uses no threads
+_SMALL_ORDER = 30  # up to this order, neither LAPACK's factorization nor its solves use threads
 _BLOCK = 128  # columns that `_by_blocks` takes at a time
 
 

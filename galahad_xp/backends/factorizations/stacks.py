@@ -11,7 +11,7 @@ from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Map
 
 _SMALL = 22  # up to this order, a call to LAPACK costs more than its arithmetic
-SERIAL = 100  # up to this order, LAPACK wakes no threads
+SERIAL = 100  # up to this order, LAPACK's factorization wakes no threads
 
 
 def semidefinite(M: Any, diagonal: Any) -> Map:
