@@ -28,9 +28,10 @@ class Nnls:
         return 30 * CPU.call + 2 * CPU.entry * rows * n * min(rows, n, _FACE) + 2 * CPU.flop * o * n * n
 
     def __call__(self, A: Any, B: Any, total: float | None) -> Any:
-        solve = _sifted if A.shape[1] > _WIDE else _whole
         try:
-            return solve(A, B, total) if B.ndim == 1 else np.array([solve(A, b, total) for b in B.T]).T.copy()
+            if A.shape[1] > _WIDE:
+                return _sifted(A, B.reshape(len(B), -1), total).reshape(-1, *B.shape[1:])
+            return _whole(A, B, total) if B.ndim == 1 else np.array([_whole(A, b, total) for b in B.T]).T.copy()
         except (RuntimeError, ValueError):  # too many iterations, numbers that overflowed, or a zero column
             return None
 
@@ -68,31 +69,31 @@ def _reduced(A: Any, b: Any) -> Any:
     return x
 
 
-def _sifted(A: Any, b: Any, total: float | None) -> Any:
+def _sifted(A: Any, B: Any, total: float | None) -> Any:
     """For many columns: cut them into `_POOL` runs, and solve on the support and the steepest column of each run."""
-    n = A.shape[1]
+    n, count = A.shape[1], B.shape[1]
     length = -(-n // _POOL)  # of a run, rounded up
     starts = np.arange(0, n, length)
-    slopes = np.full(n + -n % length, -np.inf)  # A'r, padded to whole runs
-    support, values, r = np.arange(0), np.zeros(0), b
-    level = -np.inf  # the slope that a column must beat
-    for _ in range(_MOST_ROUNDS):
-        np.matmul(r, A, out=slopes[:n])
-        if total is None or support.size:
-            level = slopes[support].max(initial=0.0 if total is None else -np.inf)
-        best = starts + slopes.reshape(-1, length).argmax(axis=1)
-        best = best[slopes[best] > level]
-        if not best.size:
+    X, R = np.zeros((n, count)), B.T.copy()
+    slopes = np.full((count, n + -n % length), -np.inf)  # A'r for each problem, padded to whole runs
+    supports = dict.fromkeys(range(count), np.arange(0))  # of the problems that are still running
+    for turn in range(_MOST_ROUNDS):
+        running = list(supports)
+        np.matmul(R[running], A, out=slopes[: len(running), :n])
+        if total is not None and turn == 0:  # on a simplex, start from the vertices nearest to b
+            slopes[:, :n] -= total / 2 * np.einsum("ij,ij->j", A, A)
+        steepest = starts + slopes[: len(running)].reshape(len(running), -1, length).argmax(axis=2)
+        for i, slope, best in zip(running, slopes, steepest, strict=False):
+            support = supports.pop(i)
+            best = best[slope[best] > slope[support].max(initial=0.0 if total is None else -np.inf)]
+            if not best.size:
+                continue
+            if support.size > _POOL:
+                raise RuntimeError("the support is too large to sift")
+            pool = np.concatenate([support, best])
+            X[pool, i] = x = _whole(columns := A.take(pool, axis=1), B[:, i], total)
+            if x[support.size :].any():
+                R[i], supports[i] = B[:, i] - columns @ x, pool[x > 0]
+        if not supports:
             break
-        if support.size > _POOL:
-            raise RuntimeError("the support is too large to sift")
-        pool = np.concatenate([support, best])
-        x = _whole(columns := A.take(pool, axis=1), b, total)
-        gained = x[support.size :].any()
-        r = b - columns @ x
-        support, values = pool[x > 0], x[x > 0]
-        if not gained:
-            break
-    x = np.zeros(n)
-    x[support] = values
-    return x
+    return X

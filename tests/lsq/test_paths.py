@@ -226,3 +226,12 @@ def test_a_larger_batch_needs_only_its_result_more(monkeypatch):
         extra.append(peak - kept)
     assert result.success and extra[1] < 2 * extra[0] and max(row.columns for row in result.history) < 1000
     assert result.x[:, ::1000] == pytest.approx(gx.blls.solve(A, B[:, ::1000], 0).x)
+
+
+@pytest.mark.parametrize("count", [(), (5,)])
+def test_the_compiled_solver_sifts_many_columns(count):
+    rng = np.random.default_rng(0)
+    A, B = 3 + rng.random((12, 900)), 3.5 + rng.standard_normal((12, *count))
+    for solve, terms in (gx.blls.solve, {"x_l": 0}), (gx.sllsb.solve, {"total": 1.1}):
+        result, portable = solve(A, B, **terms), solve(A, B, **terms, method="active_set")
+        assert result.success and result.method == "nnls" and result.obj == pytest.approx(portable.obj)
