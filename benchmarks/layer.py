@@ -16,7 +16,8 @@ def ours(o, n):
 
 def qpth(o, n):
     sides, zeros, none = -torch.eye(n, dtype=torch.float64), torch.zeros(n, dtype=torch.float64), torch.Tensor()
-    return lambda A, B: QPFunction(verbose=-1)(A.T @ A, -B @ A, sides, zeros, none, none)
+    # It would average the gradients of a shared matrix, and not sum them, so each problem gets its own.
+    return lambda A, B: QPFunction(verbose=-1)((A.T @ A).expand(len(B), n, n), -B @ A, sides, zeros, none, none)
 
 
 def cvxpylayers(o, n):
