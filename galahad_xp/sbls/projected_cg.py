@@ -63,10 +63,14 @@ class ProjectedCG:
         return xp.concat([top, xp.where(rows > 0, 1 / xp.sqrt(rows), 1.0)])
 
     def _balanced(self, scale: Array) -> Array:
-        """Ruiz's steps take from a tiny entry of H the weight that it would have."""
+        """Ruiz's steps take from a tiny entry of H the weight that it would have.
+
+        Removed rows do not count: with more rows than variables no balance exists, and the steps drift apart.
+        """
         xp = self._backend.xp
+        kept = xp.astype(self._K.scale > 0, xp.float64)
         for _ in range(_BALANCING):
-            sums = self._terms(scale)
+            sums = self._terms(kept * scale)
             scale = xp.where(sums > 0, xp.sqrt(scale / sums), scale)
         return scale
 

@@ -56,6 +56,8 @@ def search(
                 raise
             continue
         for claim in proposed:
+            if view.coarse and (empty := _really_empty(problem, claim, control)):
+                return empty, ""
             doubt = judge.objection(problem, claim, control) if claim.status in _VERDICTS else ""
             if claim.status in _VERDICTS and not doubt:
                 return claim, ""
@@ -64,6 +66,18 @@ def search(
         if monitor.reason_to_stop():
             break
     return _without_verdict(problem, fallen, control, monitor)
+
+
+def _really_empty(problem: Problem, claim: Claim, control: Control) -> Claim | None:
+    """What shows rounded data flat may show the data, as they stand, empty. That verdict needs no such allowance."""
+    for _, y in claim.pins:
+        if y is None:
+            continue
+        empty = claims.without_search(problem, claim.x, Status.INFEASIBLE)
+        empty = replace(empty, refutation=problem.backend.xp.concat([0 * claim.x, y]))
+        if not judge.objection(problem, empty, control):
+            return replace(empty, refutation=judge.certificate(problem, empty, control))
+    return None
 
 
 def _without_verdict(

@@ -21,3 +21,9 @@ def test_no_verdict_is_false_and_hardly_any_is_missing(first):
 @pytest.mark.parametrize("seed", range(8))
 def test_on_every_back_end(on, seed):
     assert fault(planted(seed), on.wcp(**planted(seed).p)) == ""
+
+
+def test_a_gap_that_can_be_proved_is_not_put_down_to_rounded_data():
+    """Its rows have terms of 1e10, and conflict by 0.03."""
+    result = gx.wcp.solve(**planted(3366).p)
+    assert result.status == gx.Status.INFEASIBLE and fault(planted(3366), result) == ""

@@ -61,3 +61,12 @@ def test_a_batch_equals_its_columns(p):
     solution = gx.sbls.solve(**p | {"rhs": np.outer(p["rhs"], [1, 0, 1e-30])}).xy
     assert_solved(p, solution[:, 0]), assert_solved(p, 1e30 * solution[:, 2])
     assert solution[:, 1] == pytest.approx(0, abs=0)
+
+
+def test_dependent_rows_do_not_loosen_the_stopping_test():
+    A, units = np.c_[[-0.13, -0.54, -0.75, -0.31, 0.2]], 10.0 ** np.array([-6, 5, -5, -3, -7, 5])
+    p = {"H": np.eye(1), "A": A, "C": None, "rhs": saddle_matrix(np.eye(1), A, None) @ [-0.44, 0, 0, -0.56, 0, 0]}
+    K = units * saddle_matrix(p["H"], A, None) * units[:, None]
+    result = gx.sbls.solve(K[:1, :1], K[1:, :1], rhs=units * p["rhs"], preconditioner="identity")
+    assert result.success
+    assert_solved(p, units * result.xy)

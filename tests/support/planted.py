@@ -45,6 +45,7 @@ def planted(seed):
             A, c_l, c_u, flat = A[:-n], c_l[:-n], c_u[:-n], flat[:-n]
     if "dust" in disguises:
         zero = (A == 0) & (rng.random(A.shape) < 0.2) & (abs(A).max(axis=1, keepdims=True) > 0.1)
+        zero &= abs(A).max(axis=0) > 0.1  # alone in its column, it would be a real entry in other units
         A = A + 1e-17 * zero * rng.standard_normal(A.shape)
     p = {"A": A, "c_l": c_l, "c_u": c_u, "x_l": x_l, "x_u": x_u}
     if "decimals" in disguises:
