@@ -8,8 +8,10 @@ from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, Map
+from galahad_xp.linalg.krylov import norms
 from galahad_xp.wcp import claims, judge
 from galahad_xp.wcp.centring import centre
+from galahad_xp.wcp.conflict import weighted_bounds
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.entering import enter
 from galahad_xp.wcp.frames import Frame
@@ -19,6 +21,7 @@ from galahad_xp.wcp.problem import Accuracy, Claim, Problem
 from galahad_xp.wcp.walk import Task
 
 _VERDICTS = (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED)
+_CLEAR = 8  # roundings of the terms at a point of the set, which bounds that were computed there may bear
 _MODERATE = 1e5  # balancing the bounded sides of a thin cone is not worth a point that is so much larger
 
 
@@ -70,13 +73,13 @@ def search(
 
 def _really_empty(problem: Problem, claim: Claim, control: Control) -> Claim | None:
     """What shows rounded data flat may show the data, as they stand, empty. That verdict needs no such allowance."""
-    for _, y in claim.pins:
-        if y is None:
-            continue
-        empty = claims.without_search(problem, claim.x, Status.INFEASIBLE)
-        empty = replace(empty, refutation=problem.backend.xp.concat([0 * claim.x, y]))
-        if not judge.objection(problem, empty, control):
-            return replace(empty, refutation=judge.certificate(problem, empty, control))
+    xp, empty = problem.backend.xp, claims.without_search(problem, claim.x, Status.INFEASIBLE)
+    for y in (y for _, y in claim.pins if y is not None):
+        w = judge.certificate(problem, replace(empty, refutation=xp.concat([0 * claim.x, y])), control)
+        rounding = problem.precision * norms(problem.backend, w * problem.terms(claim.witness))
+        clear = xp.all(xp.sum(weighted_bounds(problem, w)) > _CLEAR * rounding)
+        if clear and not judge.objection(problem, replace(empty, refutation=w), control):
+            return replace(empty, refutation=w)
     return None
 
 

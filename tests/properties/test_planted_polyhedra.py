@@ -23,7 +23,8 @@ def test_on_every_back_end(on, seed):
     assert fault(planted(seed), on.wcp(**planted(seed).p)) == ""
 
 
-def test_a_gap_that_can_be_proved_is_not_put_down_to_rounded_data():
-    """Its rows have terms of 1e10, and conflict by 0.03."""
-    result = gx.wcp.solve(**planted(3366).p)
-    assert result.status == gx.Status.INFEASIBLE and fault(planted(3366), result) == ""
+@pytest.mark.parametrize(("seed", "status"), [(3366, gx.Status.INFEASIBLE), (625, gx.Status.SUCCESS)])
+def test_only_a_gap_within_rounding_is_put_down_to_rounded_data(seed, status):
+    """Beside their large offsets, the first has a gap of 40 roundings, and the second of less than one."""
+    result = gx.wcp.solve(**planted(seed).p)
+    assert result.status == status and fault(planted(seed), result) == ""
