@@ -17,7 +17,7 @@ from galahad_xp.wcp.entering import enter
 from galahad_xp.wcp.frames import Frame
 from galahad_xp.wcp.path import Iterate
 from galahad_xp.wcp.polyhedron import largest
-from galahad_xp.wcp.problem import Accuracy, Claim, Problem
+from galahad_xp.wcp.problem import ORDINARY, Accuracy, Claim, Problem
 from galahad_xp.wcp.walk import Task
 
 _VERDICTS = (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED)
@@ -74,10 +74,12 @@ def search(
 def _really_empty(problem: Problem, claim: Claim, control: Control) -> Claim | None:
     """What shows rounded data flat may show the data, as they stand, empty. That verdict needs no such allowance."""
     xp, empty = problem.backend.xp, claims.without_search(problem, claim.x, Status.INFEASIBLE)
+    ordinary_terms = problem.terms(problem.backend.clip(abs(claim.witness), 0.0, ORDINARY))
     for y in (y for _, y in claim.pins if y is not None):
         w = judge.certificate(problem, replace(empty, refutation=xp.concat([0 * claim.x, y])), control)
         rounding = problem.precision * norms(problem.backend, w * problem.terms(claim.witness))
-        clear = xp.all(xp.sum(weighted_bounds(problem, w)) > _CLEAR * rounding)
+        printing = empty.accuracy.entries * xp.sum(abs(w) * ordinary_terms)
+        clear = xp.all(xp.sum(weighted_bounds(problem, w)) > _CLEAR * rounding + printing)
         if clear and not judge.objection(problem, replace(empty, refutation=w), control):
             return replace(empty, refutation=w)
     return None
