@@ -14,7 +14,7 @@ from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.batched import Stack
 from galahad_xp.linalg.definite import exceeds
 from galahad_xp.lsq.driver import Method
-from galahad_xp.lsq.methods import compiled, exchange, interior, pivoting, quasi_newton
+from galahad_xp.lsq.methods import compiled, enumeration, exchange, interior, pivoting, quasi_newton
 from galahad_xp.lsq.methods.exchange import Exchange
 from galahad_xp.lsq.methods.gradient import ProjectedGradient
 from galahad_xp.lsq.options import FitOptions, GradientOptions, InteriorOptions
@@ -42,11 +42,18 @@ class Choice:
         self._matrix: object = None  # the one that the systems are for
         self._systems: list[System] = []
 
-    def proposal(self, problem: Problem) -> Array | None:
-        """The compiled solver's x, if it applies. It cannot be steered, watched or stopped."""
+    def proposal(self, problem: Problem) -> tuple[str, Array] | None:
+        """A method that goes straight to an answer, and its x. It cannot be steered, watched or stopped."""
         if (self._name, self._library, self._M) != ("auto", "auto", None) or self._monitor.is_watched:
             return None
-        return compiled.proposal(problem, self._monitor.ledger)
+        ledger, compiled_price = self._monitor.ledger, compiled.price(problem)
+        if (price := enumeration.price(problem)) < compiled_price:
+            system = self._system(problem)
+            if price < pivoting.price(problem, system) and _is_definite(problem, system):
+                return "enumeration", enumeration.proposal(problem, ledger)
+        if compiled_price < math.inf and (x := compiled.proposal(problem, ledger)) is not None:
+            return "nnls", x
+        return None
 
     def methods(self, problem: Problem, warm: bool) -> Iterator[Method]:
         """The methods to try. Each is set up only if the ones before leave something unsolved."""

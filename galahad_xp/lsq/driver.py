@@ -11,6 +11,8 @@ from galahad_xp.core.types import Array
 from galahad_xp.linalg.slots import Retired, either, join, select
 from galahad_xp.lsq.problem import Point, Problem
 
+_FEW = 16  # if only one problem in so many is solved, running them all costs less than copying the others
+
 Solver = Callable[[Problem, Point, bool], tuple[Point, Array]]
 """From a problem, a feasible point and whether that is warm, to points and which of them are solutions."""
 
@@ -59,10 +61,14 @@ class Driver:
     def solve(self, methods: Iterable[Method], problem: Problem, point: Point) -> tuple[Point, Array]:
         """Give each method in turn the problems that are still unsolved. Returns the points and the verdicts."""
         solved, methods = problem.solved(point), iter(methods)
-        while not problem.backend.xp.all(solved) and self._monitor.reason_to_stop() is None:
-            if (method := next(methods, None)) is None:
+        while (done := int(problem.backend.xp.count_nonzero(solved))) < problem.count:
+            if self._monitor.reason_to_stop() is not None or (method := next(methods, None)) is None:
                 break
-            point, solved = for_some(~solved, partial(self._improve, method), problem, point, solved)
+            if 0 < _FEW * done < problem.count:
+                new_point, new_solved = self._improve(method, problem, point)
+                point, solved = either(problem.backend, solved, point, new_point), solved | new_solved
+            else:
+                point, solved = for_some(~solved, partial(self._improve, method), problem, point, solved)
         return point, solved
 
     def _improve(self, method: Method, problem: Problem, start: Point) -> tuple[Point, Array]:

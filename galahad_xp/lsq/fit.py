@@ -112,13 +112,13 @@ class Fit:
         sums = None if region.cohorts is None else (region.cohorts.matrix, region.totals)
         sif.write(self._control.sif_file_name, A.matrix, problem.b, terms, (region.lower, region.upper), sums)
 
-    def _start(self, problem: Problem, x0: Array | None, proposed: Array | None) -> tuple[Problem, Point]:
+    def _start(self, problem: Problem, x0: Array | None, proposed: tuple[str, Array] | None) -> tuple[Problem, Point]:
         backend, xp = self._backend, self._backend.xp
         if proposed is not None:
             self._monitor.iteration += 1
-            x = proposed
+            name, x = proposed
         else:
-            x = problem.region.centre() if x0 is None else problem.region.enter(x0)
+            name, x = "start", problem.region.centre() if x0 is None else problem.region.enter(x0)
         r = problem.residual(x) if xp.any(x != 0) else -problem.b
         point = problem.point(x + xp.zeros_like(r[:1, :]) if x.shape[1] < problem.count else x, r)
         if problem.A.is_operator and not backend.all_finite(point.error):
@@ -126,7 +126,7 @@ class Fit:
         elif not backend.all_finite(point.f):
             raise InputError("the objective overflows at the starting point; rescale the bounds or x0")
         figures = {"obj": point.f, "dual": xp.max(xp.abs(point.slope), axis=0)}
-        self._driver.observe("start" if proposed is None else "nnls", problem, figures, lambda: point.x)
+        self._driver.observe(name, problem, figures, lambda: point.x)
         if self._stop_d is not None:
             relative = self._stop_d[1] * xp.max(xp.abs(point.g), axis=0)
             problem = replace(problem, stop_d=xp.maximum(relative, xp.full_like(relative, self._stop_d[0])))

@@ -72,6 +72,11 @@ class Region(NamedTuple):
     totals: Array = None
     may_jam: bool = False  # whether all the variables of a cohort can be on their bounds at once
 
+    @property
+    def is_common(self) -> bool:
+        """Whether all the problems have the same."""
+        return self.lower.shape[1] == self.upper.shape[1] == 1
+
     def clipped(self, x: Array) -> Array:
         """x within its bounds, whatever that does to the sums."""
         xp = self.backend.xp

@@ -15,6 +15,7 @@ from galahad_xp.lsq.choice import Choice
 from galahad_xp.lsq.methods.exchange import Exchange
 from galahad_xp.lsq.methods.quasi_newton import QuasiNewton
 from galahad_xp.lsq.systems.orthogonal import OrthogonalFaces
+from galahad_xp.lsq.systems.shrinking import Shrinking
 from support.conditions import assert_blls_optimal, assert_sllsb_optimal
 from support.problems import fit, peaks, scattered
 
@@ -235,3 +236,54 @@ def test_the_compiled_solver_sifts_many_columns(count):
     for solve, terms in (gx.blls.solve, {"x_l": 0}), (gx.sllsb.solve, {"total": 1.1}):
         result, portable = solve(A, B, **terms), solve(A, B, **terms, method="active_set")
         assert result.success and result.method == "nnls" and result.obj == pytest.approx(portable.obj)
+
+
+FEW = {
+    "nonnegative": ("blls", {"x_l": 0}),
+    "box": ("blls", {"x_l": [-np.inf, 0.1, 0.3], "x_u": [0.4, np.inf, 0.3]}),
+    "terms": ("blls", {"x_l": 0, "sigma": 0.1, "x_s": 0.2, "linear": [0.1, -0.2, 0.0], "w": np.linspace(1, 2, 20)}),
+    "simplex": ("sllsb", {}),
+    "caps": ("sllsb", {"x_u": 0.5}),
+    "cohorts": ("sllsb", {"cohort": [0, -1, 0]}),
+}
+
+
+@pytest.mark.parametrize("units", [1.0, np.array([1e-2, 1, 1e2])], ids=["alike", "uneven"])
+@pytest.mark.parametrize("case", FEW)
+def test_many_problems_in_few_variables_try_every_face(on, case, units):
+    (solver, terms), rng = FEW[case], np.random.default_rng(0)
+    A = (1 + rng.random((20, 3))) * units
+    B = A @ rng.normal(0.3, 0.5, (3, 500)) + 0.1 * rng.standard_normal((20, 500))
+    result = getattr(on, solver)(A, B, **terms)
+    assert result.success and result.method.startswith("enumeration")
+    assert all(row.columns < 150 for row in result.history[1:])  # those that rounding left to another method
+    assert result.x == pytest.approx(getattr(gx, solver).solve(A, B, method="active_set", **terms).x, abs=1e-8)
+
+
+def test_trying_every_face_does_not_hide_an_unbounded_problem():
+    G, C = np.ones((2, 2)), np.tile([[1.0, 1.0], [1.0, 2.0]], 200)
+    assert np.array_equal(gx.blls.solve_gram(G, C).status, np.tile([0, gx.Status.UNBOUNDED], 200))
+    assert gx.blls.solve_gram(G + np.eye(2), C, x_l=0).method == "enumeration"
+
+
+@solvers
+def test_a_large_face_sheds_variables_without_new_factors(on, solver, monkeypatch):
+    steps, holding = [], Shrinking.holding
+    monkeypatch.setattr(Shrinking, "holding", lambda *given: steps.append(holding(*given)) or steps[-1])
+    only(monkeypatch, lambda monitor: Exchange(monitor, cold=True))
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((400, 5)) @ rng.standard_normal((5, 350)) + rng.standard_normal((400, 350))
+    b = A @ rng.dirichlet(np.full(350, 0.5)) + 0.01 * rng.standard_normal(400)
+    result = getattr(on, solver)(A, b, method="active_set", **PLAIN[solver])
+    CHECKS[solver](result, A, b, **PLAIN[solver])
+    assert result.iter < 20
+    if on.name in ("numpy", "torch"):  # on a GPU, factors of this order cost less than the further calls
+        assert sum(step is not None for step in steps) > result.nfacts / 2
+
+
+def test_the_few_that_start_at_their_solution_stay_there(on):
+    rng = np.random.default_rng(0)
+    A, B = rng.random((30, 60)), rng.random((30, 40))
+    B[:, 7] = 0
+    result = on.blls(A, B, x_l=0, maxit=1)
+    assert result.status[7] == 0 and not result.x[:, 7].any() and np.count_nonzero(result.status) == 39

@@ -2,6 +2,7 @@
 
 result.method          File            With
 nnls                   compiled
+enumeration            enumeration
 quasi_newton           quasi_newton
 active_set             pivoting        splitting, for its first guess
 exchange, orthogonal   exchange

@@ -16,6 +16,7 @@ from galahad_xp.linalg.slots import Retired, Slots, by_size, select
 from galahad_xp.lsq.driver import Exit, Method
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.systems.dense import Faces
+from galahad_xp.lsq.systems.shrinking import Shrinking
 
 # The fewest runs, and the share of the steepest slope that a variable needs to be freed: where arithmetic costs
 # the most, and where calls do.
@@ -121,22 +122,28 @@ class Exchange(Method):
         faces = self.faces.of(problem, self.monitor.ledger, face)
         retired = Retired(backend, problem.count)
         self.budget -= problem.count * Faces.forming_price(problem, face.size)
+        d, factor_price = None, Faces.factor_price(machine, face.size)  # d is the Newton step
         while True:
-            d = faces.factorize(walk.inside)(walk.pull, None)  # the Newton step
+            if d is None:
+                factors = Shrinking(faces, walk.inside)
+                d = factors.solve(walk.pull, None)
+                self.budget -= d.shape[1] * factor_price
             bound = xp.where(d < 0, walk.low, walk.high)
             reach = xp.where(d != 0, (bound - walk.step) / d, math.inf)
             alpha = backend.clip(xp.min(reach, axis=0), 0.0, 1.0)
             met = reach <= alpha
             step = xp.where(met, bound, backend.moved(walk.step, alpha, d))
             walk = Walk(walk.low, walk.high, (1 - alpha) * walk.pull, step, walk.inside & ~met, alpha < 1)
-            self.budget -= 60 * machine.call + d.shape[1] * Faces.factor_price(machine, face.size)
+            self.budget -= 60 * machine.call
             left = int(xp.count_nonzero(walk.blocked))
             if _STRAGGLERS * left < problem.count or self.budget < 0 or self.monitor.out_of_time():
                 break
             # Those that have arrived are set aside, if that costs less than their factors.
-            if (d.shape[1] - left) * Faces.factor_price(machine, face.size) > 30 * machine.call:
+            if (d.shape[1] - left) * factor_price > 30 * machine.call:
                 rest = retired.add(~walk.blocked, walk)
-                walk, faces = select(backend, walk, rest), faces.for_problems(rest)
+                walk, faces, d = select(backend, walk, rest), faces.for_problems(rest), None
+            elif (d := factors.holding(met, d)) is not None:
+                d = xp.where(walk.inside, (1 - alpha) * d, 0.0)
         return Walk(*(_padded(problem, V, whole.step.shape[0]) for V in retired.with_last(walk)))
 
     def finished(self, problem: Problem, state: State) -> Array:
