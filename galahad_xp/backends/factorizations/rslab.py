@@ -84,18 +84,18 @@ class Rslab:
 
 def _analysed(upper: Any, ordering: str, narrowest: int = 16) -> Any:
     _enter()
-    threads = 2 if ordering == "metis" and memory.address_space() == math.inf else 1
-    with guarded("rslab's analysis", Status.ANALYSIS_FAILED), _without_a_greedy_stack(upper.shape[0]):
+    threads = 2 if ordering == "metis" else 1
+    with guarded("rslab's analysis", Status.ANALYSIS_FAILED), _without_greedy_stacks(upper.shape[0], threads):
         return rslab.analyze(upper.T, path="ldlt", ordering=ordering, nemin=narrowest, threads=threads)
 
 
-def _without_a_greedy_stack(order: int) -> AbstractContextManager[Any]:
+def _without_greedy_stacks(order: int, threads: int) -> AbstractContextManager[Any]:
     """Each thread of an analysis reserves gigabytes of stack for good, or does without if they cannot be had.
 
-    That is harmless unless address space is capped. Where it would take most of the rest, it is made not to fit.
+    That is harmless unless address space is capped. Where they would take most of the rest, they are made not to fit.
     """
     stack = min(2 ** math.ceil(math.log2(_STACK_PER_ROW * order)), _LARGEST_STACK)
     left = memory.address_space()
-    if not stack <= left < 2 * stack:
+    if not threads * stack <= left < 2 * threads * stack:
         return nullcontext()
     return mmap.mmap(-1, int(left - 0.9 * stack), flags=mmap.MAP_PRIVATE, prot=0)
