@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import array_api_compat
@@ -18,6 +18,14 @@ from galahad_xp.backends.protocol import NOT_DEFINITE, SHIFTS, Factors, Kernel, 
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, ArrayLike, Map
+
+_KEPT = 2**14  # random numbers
+
+
+@cache
+def _first_normals() -> Any:
+    """Starting a generator takes as long as a step of a small solve."""
+    return np.random.default_rng(0).standard_normal(_KEPT)
 
 
 def to_numpy(array: ArrayLike) -> Any:
@@ -80,7 +88,9 @@ class ArrayApiBackend:
         return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
 
     def random(self, shape: tuple[int, int]) -> Array:
-        return self.asarray(np.random.default_rng(0).standard_normal(shape))
+        size = shape[0] * shape[1]
+        numbers = _first_normals()[:size].copy() if size <= _KEPT else np.random.default_rng(0).standard_normal(size)
+        return self.asarray(numbers.reshape(shape))
 
     def dot(self, U: Array, V: Array) -> Array:
         return self.xp.sum(U * V, axis=0)

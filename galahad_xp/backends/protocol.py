@@ -213,7 +213,7 @@ class Backend(Protocol):
         """A symmetric map as the operator that this back end's Krylov solvers take."""
 
     def cholesky(self, M: Array) -> Map:
-        """Factorize a dense definite matrix, or each M[i] of a stack."""
+        """Factorize a dense definite matrix, or each M[i] of a stack. M may be overwritten."""
 
     def semidefinite(self, M: Array, diagonal: Array) -> Map:
         """Factorize each M[i] + diag(diagonal[i]), for semidefinite M[i] of about unit size, shifted as little as

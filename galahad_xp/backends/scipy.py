@@ -1,10 +1,11 @@
 """The back end for NumPy arrays and SciPy's sparse matrices."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from galahad_xp.backends import lean_numpy, memory, nnls
+from galahad_xp.backends import lean_numpy, lean_sparse, memory, nnls
 from galahad_xp.backends.array_api import ArrayApiBackend, to_numpy
 from galahad_xp.backends.factorizations import lapack, stacks
 from galahad_xp.backends.protocol import Factors
@@ -88,7 +89,7 @@ class ScipyBackend(ArrayApiBackend):
         return bool((flat.size > 500_000 and np.isfinite(flat @ flat)) or np.isfinite(flat).all())
 
     def sparse_product(self, host: Any) -> Map:
-        return host.__matmul__
+        return partial(lean_sparse.applied, host)
 
     def cholesky(self, M: Array) -> Map:
         return lapack.cholesky(M) if M.ndim == 2 else super().cholesky(M)

@@ -1,12 +1,12 @@
 """A sparse matrix on the host, where SciPy has a compiled loop for each operation."""
 
-import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from galahad_xp.backends import lean_sparse
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.types import Array, Map
 
@@ -25,7 +25,7 @@ class SparseMatrix:
         return SparseMatrix(self.backend, stored)
 
     def _with_values(self, values: Any) -> Matrix:
-        stored = copy.copy(self._stored)  # SciPy's constructors take longer than a small product
+        stored = _shallow_copy(self._stored)
         stored.data = values
         if not stored.has_sorted_indices:  # SciPy may later sort them in place
             stored.indices = stored.indices.copy()
@@ -39,7 +39,7 @@ class SparseMatrix:
 
     @cached_property
     def T(self) -> Matrix:
-        return self._like(self._stored.T)
+        return self._like(lean_sparse.transposed(self._stored))
 
     @cached_property
     def _product(self) -> Map:
@@ -51,7 +51,7 @@ class SparseMatrix:
     def __add__(self, other: Matrix) -> Matrix:
         if not other.is_sparse:
             return other + self
-        return self._like(self.host() + other.host()) if other.nnz else self
+        return self._like(lean_sparse.added(self.host(), other.host())) if other.nnz else self
 
     def __neg__(self) -> Matrix:
         return self._with_values(-self._stored.data)
@@ -60,7 +60,7 @@ class SparseMatrix:
         return self._with_values(np.abs(self._stored.data))
 
     def copy(self) -> Matrix:
-        stored = copy.copy(self._stored)
+        stored = _shallow_copy(self._stored)
         stored.data, stored.indices, stored.indptr = stored.data.copy(), stored.indices.copy(), stored.indptr.copy()
         return self._like(stored)
 
@@ -73,15 +73,15 @@ class SparseMatrix:
 
     def column_squares(self) -> Array:
         stored = self._stored
-        squares = type(stored)((np.square(stored.data), stored.indices, stored.indptr), shape=self.shape)
-        return self._column(squares.T @ np.ones(self.shape[0]))
+        squares = lean_sparse.made(type(stored), np.square(stored.data), stored.indices, stored.indptr, self.shape)
+        return self.backend.asarray(lean_sparse.applied(lean_sparse.transposed(squares), np.ones((self.shape[0], 1))))
 
     def scaled(self, rows: Array | None = None, columns: Array | None = None) -> Matrix:
         stored = self._stored
         major, minor = (rows, columns) if stored.format == "csr" else (columns, rows)
         values = stored.data
         if major is not None:
-            values = values * np.repeat(self._flat(major), np.diff(stored.indptr))
+            values = values * np.repeat(self._flat(major), row_lengths(stored))
         if minor is not None:
             values = values * self._flat(minor).take(stored.indices)
         return self._with_values(values)
@@ -97,20 +97,20 @@ class SparseMatrix:
 
     def up_to(self, rows: Array, columns: Array) -> Matrix:
         csr = self.host()
-        most = np.repeat(self._flat(rows), np.diff(csr.indptr)) * self._flat(columns).take(csr.indices)
+        most = np.repeat(self._flat(rows), row_lengths(csr)) * self._flat(columns).take(csr.indices)
         return self._like(kept(csr, (np.abs(csr.data) <= most) & (csr.data != 0)))
 
     def is_symmetric(self) -> bool:
         own = self._stored
-        other = own.tocsc() if own.format == "csr" else self._csr
+        other = lean_sparse.converted(own) if own.format == "csr" else self._csr
         return all(np.array_equal(getattr(own, part), getattr(other, part)) for part in ("indptr", "indices", "data"))
 
     def gram(self, weights: Array | None = None) -> Matrix:
         weighted = self if weights is None else self.scaled(rows=weights)
-        return self._like(self.T.host() @ weighted.host())
+        return self.T.product(weighted)
 
     def product(self, other: Matrix) -> Matrix:
-        return self._like(self.host() @ other.host())
+        return self._like(lean_sparse.product(self.host(), other.host()))
 
     def diagonal(self) -> Array:
         return self._column(self._stored.diagonal())
@@ -118,7 +118,7 @@ class SparseMatrix:
     def row_counts(self) -> Array:
         stored = self._stored
         by_rows = stored.format == "csr"
-        counts = np.diff(stored.indptr) if by_rows else np.bincount(stored.indices, minlength=self.shape[0])
+        counts = row_lengths(stored) if by_rows else np.bincount(stored.indices, minlength=self.shape[0])
         return self.backend.asarray(counts, self.backend.xp.int64)
 
     def row_spans(self) -> Array:
@@ -126,7 +126,7 @@ class SparseMatrix:
         if self.nnz:
             csr = csr if csr.has_sorted_indices else csr.sorted_indices()
             last, first = (csr.indices.take(at, mode="clip") for at in (csr.indptr[1:] - 1, csr.indptr[:-1]))
-            spans = (last - first) * (np.diff(csr.indptr) > 0)
+            spans = (last - first) * (row_lengths(csr) > 0)
         return self.backend.asarray(spans, self.backend.xp.int64)
 
     def dense(self) -> Array:
@@ -134,19 +134,30 @@ class SparseMatrix:
 
     @cached_property
     def _csr(self) -> Any:
-        return self._stored.tocsr()
+        return self._stored if self._stored.format == "csr" else lean_sparse.converted(self._stored)
 
     def host(self) -> Any:
         return self._csr
 
 
+def _shallow_copy(stored: Any) -> Any:
+    """As `copy.copy`, in a fifth of the time."""
+    new = object.__new__(type(stored))
+    vars(new).update(vars(stored))
+    return new
+
+
+def row_lengths(csr: Any) -> Any:
+    return csr.indptr[1:] - csr.indptr[:-1]
+
+
 def row_indices(csr: Any) -> Any:
     """The row of each stored entry."""
-    return np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), np.diff(csr.indptr))
+    return np.repeat(np.arange(csr.shape[0], dtype=csr.indices.dtype), row_lengths(csr))
 
 
 def kept(csr: Any, keep: Any) -> Any:
     """The matrix with only the stored entries that a mask picks."""
     at = np.flatnonzero(keep)
     indptr = np.searchsorted(at, csr.indptr).astype(csr.indices.dtype)
-    return sp.csr_array((csr.data.take(at), csr.indices.take(at), indptr), shape=csr.shape)
+    return lean_sparse.made(sp.csr_array, csr.data.take(at), csr.indices.take(at), indptr, csr.shape)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from galahad_xp.backends import foreign
+from galahad_xp.backends import foreign, lean_sparse
 from galahad_xp.backends.device.backend import DeviceBackend
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.errors import InputError
@@ -31,7 +31,7 @@ def _checked(given: Any, name: str) -> Any:
     if given.format not in ("csr", "csc"):
         given = given.astype(float, copy=False).tocsr()
     kind = sp.csr_array if given.format == "csr" else sp.csc_array
-    stored = kind((given.data.astype(float, copy=False), given.indices, given.indptr), shape=given.shape)
+    stored = lean_sparse.made(kind, given.data.astype(float, copy=False), given.indices, given.indptr, given.shape)
     if not stored.has_canonical_format:
         stored = stored.copy()
         stored.sum_duplicates()
@@ -47,7 +47,7 @@ def _check_structure(given: Any, name: str) -> None:
     if given.format == "coo":
         indices = {"row": (given.row, given.shape[0]), "col": (given.col, given.shape[1])}
     elif given.format in ("csr", "csc", "bsr"):
-        grid = np.floor_divide(given.shape, getattr(given, "blocksize", 1))
+        grid = np.floor_divide(given.shape, given.blocksize) if given.format == "bsr" else given.shape
         major, minor = grid[::-1] if given.format == "csc" else grid
         pointers = given.indptr
         if pointers.shape != (major + 1,) or pointers[0] != 0 or pointers[-1] > len(given.indices):

@@ -75,7 +75,7 @@ class DenseMatrix:
         xp, array = self.backend.xp, self._array
         if weights is None:
             return self._like(array.T @ array)
-        if xp.any(weights < 0):
+        if 16 * self.shape[0] < self.shape[1] or xp.any(weights < 0):  # with few rows, mirroring costs the most
             return self._like(array.T @ (weights * array))
         root = xp.sqrt(weights) * array  # a product with one's own transpose costs half
         return self._like(root.T @ root)

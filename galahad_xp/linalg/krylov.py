@@ -4,6 +4,7 @@ from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import Array, Map
 
 _STRIDE = 5  # the steps between two reads from a device
+_PROMISED = 0.999  # the cosine between a residual and the image of a step that should leave a twentieth of it
 _GAIN = 0.9  # a column whose residual keeps more than this share over two steps is left alone
 
 
@@ -31,8 +32,9 @@ def refine(
     size = norms(backend, residual)
     basis: list[tuple[Array, Array]] = []  # directions, each with its image; the images are orthonormal
     earlier = [xp.full_like(size, float("inf"))] * 2
+    floor = 0.0 * size if goal is None else goal
     for step in range(steps):
-        pending = (size > (0.0 if goal is None else goal)) & (size < _GAIN * earlier[-2])
+        pending = (size > floor) & (size < _GAIN * earlier[-2])
         if goal is not None and may_look(backend, step) and not xp.any(pending):
             break
         direction = solve(residual)
@@ -42,10 +44,14 @@ def refine(
             direction, image = direction - overlap * old_direction, image - overlap * old_image
         scale = backend.quotient(1.0, norms(backend, image))
         basis.append((scale * direction, scale * image))
-        trial = x + backend.dot(basis[-1][1], residual) * basis[-1][0]
+        length = backend.dot(basis[-1][1], residual)
+        trial = x + length * basis[-1][0]
         trial_residual = rhs - product(trial)
         earlier.append(size)
-        better = pending & (norms(backend, trial_residual) < size)
+        trial_size = norms(backend, trial_residual)
+        # If a step that should have removed nearly all of a residual leaves most of it, that is rounding.
+        floor = xp.where((length > _PROMISED * size) & (2 * trial_size > size), float("inf"), floor)
+        better = pending & (trial_size < size)
         x, residual = xp.where(better, trial, x), xp.where(better, trial_residual, residual)
-        size = norms(backend, residual)
+        size = xp.where(better, trial_size, size)
     return x, residual

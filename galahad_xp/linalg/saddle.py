@@ -1,7 +1,7 @@
 """Saddle-point systems [[G + diag(g), A'], [A, -C - diag(c)]], in the forms that SBLS and WCP share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Backend, Kind, Matrix
 from galahad_xp.core.timing import Ledger
@@ -43,7 +43,8 @@ class Saddle(ABC):
         """Take new matrices. The symbolic work is kept as far as their patterns allow."""
         self._G, self._A, self._C = G, A, C
         self._squares, self._assembled = A.squared(), False
-        self._magnitudes: tuple[Any, ...] | None = None
+        self._abs_G, self._abs_C = G and abs(G), C and abs(C)
+        self._abs_A: Matrix | None = None  # until `terms` needs it
         self._C_is_diagonal = C is None or is_diagonal(C)
 
     def factorize(self, g: Array, c: Array, balanced: bool = False) -> None:
@@ -84,8 +85,8 @@ class Saddle(ABC):
         A shift of the second block is then small beside the Schur complement, whatever the units.
         """
         backend, xp = self._backend, self._backend.xp
-        weights = _balancing_weights(backend, self._G, self._g)
-        own = backend.quotient(1.0, _balancing_weights(backend, self._C, self._c))
+        weights = _balancing_weights(backend, self._abs_G, self._g)
+        own = backend.quotient(1.0, _balancing_weights(backend, self._abs_C, self._c))
         rows = self._squares @ weights + own
         if xp.any(unseen := weights == 0):  # these variables take their scale from the constraints
             rows = xp.where(rows > 0, rows, self._squares @ xp.ones_like(weights))
@@ -135,9 +136,8 @@ class Saddle(ABC):
 
     def terms(self, V: Array) -> Array:
         """|K| |V|, the scale of the rounding in a product."""
-        if self._magnitudes is None:
-            self._magnitudes = tuple(M and abs(M) for M in (self._G, self._A, self._C))
-        (G, A, C), n = self._magnitudes, self._A.shape[1]
+        self._abs_A = self._abs_A or abs(self._A)
+        G, A, C, n = self._abs_G, self._abs_A, self._abs_C, self._A.shape[1]
         x, y = abs(V[:n, :]), abs(V[n:, :])
         top, bottom = abs(self._g) * x + A.T @ y, A @ x + abs(self._c) * y
         return self._backend.xp.concat([top if G is None else top + G @ x, bottom if C is None else bottom + C @ y])
@@ -161,12 +161,11 @@ class Saddle(ABC):
         return Solution(unit * V, xp.where(size > 0, norms(backend, residual) / size, 0.0), residual, unit)
 
 
-def _balancing_weights(backend: Backend, M: Matrix | None, diagonal: Array) -> Array:
-    """Squared scales that bring the row sums of |M + diag(diagonal)| near one (Ruiz). Empty rows get zero."""
+def _balancing_weights(backend: Backend, magnitudes: Matrix | None, diagonal: Array) -> Array:
+    """Squared scales that bring the row sums of magnitudes + |diag(diagonal)| near one (Ruiz). Empty rows get zero."""
     xp, extra = backend.xp, abs(diagonal)
-    if M is None:
+    if magnitudes is None:
         return backend.quotient(1.0, extra)
-    magnitudes = abs(M)
     own = magnitudes.diagonal() + extra
     scale = xp.sqrt(backend.quotient(1.0, xp.where(own > 0, own, magnitudes @ xp.ones_like(own))))
     for _ in range(4):

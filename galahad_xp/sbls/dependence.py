@@ -51,10 +51,11 @@ def null_vectors(backend: Backend, saddle: Saddle, n: int, precision: float) -> 
     found, used = backend.full((size, 0), 0.0), 0
     for width in _WIDTHS:
         # `random` repeats itself, so the vectors that were used are skipped.
-        Y = _null_parts(backend, saddle, backend.random((used + width, size))[used:, :].T, found)
+        Y = _null_parts(backend, saddle, backend.random((used + width, size))[used:, :].T, found, n)
         used += width
-        if (length := float(xp.max(norms(backend, Y)))) < _VANISHED:
+        if Y is None:
             return found[n:, :]
+        length = float(xp.max(norms(backend, Y)))
         left, moved = (float(xp.max(norms(backend, V))) / length for V in (_image(saddle, Y), Y[:n, :]))
         if not (left <= max(100 * _EXACT, 10 * precision) and moved <= max(_INHERITED, 100 * precision)):
             return None
@@ -70,15 +71,18 @@ def _image(saddle: Saddle, Y: Array) -> Array:
     return saddle.scale * saddle.product(saddle.scale * Y)
 
 
-def _null_parts(backend: Backend, saddle: Saddle, Y: Array, known: Array) -> Array:
-    """Refinement towards a right-hand side of zero leaves of Y only its null part, less that which is known."""
+def _null_parts(backend: Backend, saddle: Saddle, Y: Array, known: Array, n: int) -> Array | None:
+    """Refinement towards a right-hand side of zero leaves of Y only its null part, less that which is known.
+
+    None if it has none. A random null vector that leaves x alone shows that all do, and then only y counts.
+    """
     xp = backend.xp
     image, left = _image(saddle, Y), float("inf")
     for _ in range(_STEPS):
         Y = Y - saddle.approximate(image / saddle.scale) / saddle.scale
         Y = Y - known @ (known.T @ Y) if known.shape[1] else Y
-        if (length := float(xp.max(norms(backend, Y)))) < _VANISHED:
-            break
+        if (length := float(xp.max(norms(backend, Y[n:, :] if known.shape[1] else Y)))) < _VANISHED:
+            return None
         image = _image(saddle, Y)
         left, before = float(xp.max(norms(backend, image))) / length, left
         if not _EXACT < left < before / 10:

@@ -68,7 +68,8 @@ class Factorization:
                 self._log.complain(str(error))
                 raise
             self._ready = True
-        self._log.say(repr(self))
+        if self._log.level:
+            self._log.say(repr(self))
 
     def _warn_if_changed(self) -> None:
         if self.perturbed and self.preconditioner == EXACT:

@@ -8,7 +8,7 @@ from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.log import Log
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
-from galahad_xp.core.types import EPS, LEAST, Array
+from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.rank import independent_rows
 from galahad_xp.linalg.saddle import AugmentedForm, CondensedForm, Saddle, SchurForm
@@ -19,6 +19,7 @@ from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.dependence import NullSpace, null_vectors, require_agreement
 from galahad_xp.sbls.leading import NEEDS_BASIS, leading_block
 from galahad_xp.sbls.nullspace import Basis, NullSpaceForm, find_basis
+from galahad_xp.sbls.polish import polished
 
 SCHUR, AUGMENTED, NULL_SPACE = 1, 2, 3
 _REFINEMENTS = 30  # the default of `itref_max`
@@ -30,9 +31,6 @@ _CHUNK = 2**19  # entries of the right-hand sides that are solved together, and 
 _GOAL = 1e-13  # the relative residual that refinement aims for,
 _ACCEPTED = 1e-9  # the one that will do,
 _ROUGH = 1e-5  # and the one that will do if the caller limits refinement
-_ROW_GOAL = 1e-12  # the share of its own terms to which each row is then polished
-_POLISHED = 10  # a row that is within this factor of its goal is not worth another solve
-_POLISHES = 4
 _BOOSTS = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 2.0, 1e2, 1e4, 1e8)  # times the norm of G
 
 
@@ -276,19 +274,15 @@ class Preconditioner:
     def _attempt_solve(self, rhs: Array) -> tuple[Array, float]:
         """A solution, and its worst error: that of the scaled system, or of a row that the scaling hides."""
         backend, xp, saddle, limit = self._backend, self._backend.xp, self._saddle, self._control.itref_max
-        V, error, residual, unit = saddle.solve(rhs, _GOAL, _REFINEMENTS if limit is None else limit)
+        V, error, *_ = solution = saddle.solve(rhs, _GOAL, _REFINEMENTS if limit is None else limit)
         # A nonsingular matrix may be so ill-conditioned that rounding the answer leaves more than that.
         if (worst := float(xp.max(error))) > _GOAL:
             rounding = 20 * EPS * norms(backend, V / saddle.scale) / norms(backend, saddle.scale * rhs)
             worst = float(xp.max(xp.where((error <= rounding) & self._regular, 0.0, error)))
         if limit is not None or not worst <= _ROUGH:
             return V, worst
-        V, residual, terms = self._polished(V, rhs, residual * unit / saddle.scale)
-        hidden = backend.quotient(residual, xp.maximum(terms, xp.max(xp.abs(rhs), axis=0)))
-        if xp.any(hidden > _ACCEPTED):  # a row whose variables are all zero holds only the rounding of the others
-            floor = _GOAL * saddle.terms(xp.ones_like(saddle.scale)) * xp.max(xp.abs(V), axis=0)
-            worst = max(worst, float(xp.max(xp.where(residual > floor, hidden, 0.0))))
-        return V, worst
+        V, hidden = polished(backend, saddle, rhs, solution)
+        return V, max(worst, hidden)
 
     def apply_unchecked(self, rhs: Array) -> Array:
         """A solve for a Krylov loop, which judges by its own residual. On a device, it reads nothing back."""
@@ -296,24 +290,6 @@ class Preconditioner:
         tolerance, steps = (1e-14, _REFINEMENTS) if self._backend.on_host else (None, 3)
         V = self._saddle.solve(self._to_kept_rows(rhs), tolerance, steps if limit is None else limit)[0]
         return self._to_all_rows(V)
-
-    def _polished(self, V: Array, rhs: Array, residual: Array) -> tuple[Array, Array, Array]:
-        """Refine until each row holds beside its own terms, and in the caller's units. Also returns |residual| and
-        those terms."""
-        xp, saddle = self._backend.xp, self._saddle
-        floor = 1e-20 * xp.max(xp.abs(saddle.scale * rhs), axis=0) / saddle.scale
-        terms = saddle.terms(V) + xp.abs(rhs)
-        goal = xp.minimum(_ROW_GOAL * terms + floor, _ROW_GOAL * xp.max(xp.abs(rhs), axis=0)) + LEAST
-        size = xp.max(xp.abs(residual) / goal, axis=0)
-        for _ in range(_POLISHES):
-            if xp.all(size <= _POLISHED):
-                break
-            trial = V + saddle.solve(residual, 1e-3, 3)[0]
-            left = rhs - saddle.product(trial)
-            new = xp.max(xp.abs(left) / goal, axis=0)
-            V, residual = xp.where(new < size, trial, V), xp.where(new < size, left, residual)
-            size = xp.where(new < size / 2, new, 0.0)  # a column that gains little is done
-        return V, xp.abs(residual), terms
 
     def _require_consistency(self, V: Array, rhs: Array) -> None:
         """The rows that depend on others must hold of themselves."""

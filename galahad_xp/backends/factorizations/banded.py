@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
 from galahad_xp.backends.factorizations.lapack import ldl
 from galahad_xp.backends.factorizations.plans import upper_triangle
 from galahad_xp.backends.protocol import Factors, Matrix
-from galahad_xp.backends.sparse import row_indices
+from galahad_xp.backends.sparse import kept, row_indices, row_lengths
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, Map
 
@@ -18,8 +17,8 @@ _BORDER = 8  # each of its rows costs a solve with the band
 
 def diagonals(csr: Any) -> int:
     """The number of them that a symmetric matrix has in its upper triangle."""
-    filled = np.flatnonzero(np.diff(csr.indptr))
-    return 1 + int(np.max(np.maximum.reduceat(csr.indices, csr.indptr[filled]) - filled)) if len(filled) else 1
+    filled = row_lengths(csr).nonzero()[0]
+    return 1 + int((np.maximum.reduceat(csr.indices, csr.indptr[filled]) - filled).max()) if len(filled) else 1
 
 
 def band_shape(upper: Any) -> tuple[int, int]:
@@ -41,22 +40,23 @@ class BandPlan:
     def __init__(self, K: Matrix, stored: Any, shape: tuple[int, int]) -> None:
         """`stored` is K's upper triangle, or all of K if it has no border."""
         self._backend = K.backend
-        self._fill(stored, *shape)
+        self._fill(stored, *shape, is_whole=stored.nnz == K.nnz)
 
-    def _fill(self, upper: Any, order: int, width: int) -> None:
+    def _fill(self, upper: Any, order: int, width: int, is_whole: bool = False) -> None:
         size = upper.shape[0]
         self._border = np.zeros((size - order, size))
         self.entries = width * order + self._border.size
-        rows, columns, values = row_indices(upper), upper.indices, upper.data
         if order < size:
-            outside = columns >= order
-            self._border[columns[outside] - order, rows[outside]] = values[outside]
+            rows, outside = row_indices(upper), upper.indices >= order
+            self._border[upper.indices[outside] - order, rows[outside]] = upper.data[outside]
             self._border[:, order:] += np.tril(self._border[:, order:], -1).T
-            rows, columns, values = rows[~outside], columns[~outside], values[~outside]
-        # Column by column, as LAPACK has it. Entries below the diagonal go to a spare place at the end.
-        flat = np.zeros(width * order + 1)
-        flat[np.where(columns >= rows, rows * np.intp(width - 1) + columns, width * order)] = values
-        self._band = flat[:-1].reshape(order, width).T
+            upper = kept(upper, ~outside)
+        # Column by column, as LAPACK has it. Making room for the other triangle is quicker than picking it out.
+        spare = width - 1 if is_whole else 0
+        starts = (spare + width - 1) * np.arange(size) + spare
+        both = np.zeros((order, spare + width))
+        both.reshape(-1)[starts.repeat(row_lengths(upper)) + upper.indices] = upper.data
+        self._band = np.ascontiguousarray(both[:, spare:]).T
 
     def update(self, K: Matrix) -> bool:
         upper = upper_triangle(K)
@@ -68,7 +68,8 @@ class BandPlan:
     def factorize(self, scale: Array, diagonal: Array) -> Factors:
         backend, (width, order) = self._backend, self._band.shape
         scale, diagonal = backend.to_host(scale)[:, 0], backend.to_host(diagonal)[:, 0]
-        ahead = sliding_window_view(np.append(scale[:order], np.zeros(width - 1)), order)
+        padded = np.concatenate([scale[:order], np.zeros(width - 1)])
+        ahead = np.ndarray((width, order), buffer=padded, strides=2 * padded.strides)  # row k starts at entry k
         band = np.multiply(self._band, ahead, order="F" if width > 2 else "C")
         band *= scale[:order]
         band[0] += diagonal[:order]

@@ -10,7 +10,7 @@ from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Map
 
 _SMALL_ORDER = 30  # up to this order, neither LAPACK's factorization nor its solves use threads
-_BLOCK = 128  # columns that `_by_blocks` takes at a time
+_BLOCK = 96  # rows that `_by_blocks` takes at a time
 
 
 def cholesky(M: Any) -> Map:
@@ -24,7 +24,7 @@ def cholesky(M: Any) -> Map:
     # NumPy and SciPy each bring a pool of BLAS threads, and the two slow each other down. The
     # products are NumPy's, so the factorization is too.
     try:
-        U = _by_blocks(M).T if len(M) >= 10 * _BLOCK else np.linalg.cholesky(M.T).T
+        U = _by_blocks(M.T if M.flags.c_contiguous else M) if len(M) >= 12 * _BLOCK else np.linalg.cholesky(M.T).T
     except np.linalg.LinAlgError:
         raise FactorizationError(NOT_DEFINITE) from None
 
@@ -37,14 +37,15 @@ def column_by_column(U: Any, B: Any) -> Any:
 
 
 def _by_blocks(M: Any) -> Any:
-    """The lower factor, from products alone. NumPy's own spends half of its time on copies of a large matrix."""
-    L = np.zeros_like(M, order="C")
+    """M's upper triangle becomes the factor, by products alone. NumPy's own spends half of its time on copies."""
     for begin in range(0, len(M), _BLOCK):
         block = slice(begin, begin + _BLOCK)
-        panel = M[begin:, block] - L[begin:, :begin] @ L[block, :begin].T
-        L[block, block] = corner = np.linalg.cholesky(panel[:_BLOCK])
-        L[begin + _BLOCK :, block] = panel[_BLOCK:] @ np.linalg.inv(corner).T
-    return L
+        panel = M[:begin, block].T @ M[:begin, begin:]
+        np.subtract(M[block, begin:], panel, out=panel)
+        corner = np.linalg.cholesky(panel[:, :_BLOCK])
+        M[block, block] = corner.T
+        np.matmul(lapack.dtrtri(corner, lower=1)[0], panel[:, _BLOCK:], out=M[block, begin + _BLOCK :])
+    return M
 
 
 def ldl(M: Any) -> Factors:

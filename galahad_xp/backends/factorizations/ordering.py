@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from galahad_xp.backends.protocol import Matrix
 
@@ -24,7 +24,7 @@ def envelope(K: Matrix) -> Envelope:
     core = np.flatnonzero(counts <= max(50, 10 * counts.mean()))
     csr = csr if len(core) == len(counts) else csr[core][:, core]
     size, border = len(core), len(counts) - len(core)
-    order = reverse_cuthill_mckee(csr, symmetric_mode=True)
+    order = _by_levels(csr, counts[core])
     place = np.empty(size, csr.indices.dtype)
     place[order] = np.arange(size)
     filled, widths = np.flatnonzero(np.diff(csr.indptr)), np.ones(size)
@@ -35,3 +35,12 @@ def envelope(K: Matrix) -> Envelope:
     work = np.square(widths).sum() + border**3 / 3
     entries = widths.sum() + border**2 / 2 + K.nnz / 2
     return Envelope(None if border else order, int(widths.max()) + border, float(work), float(entries))
+
+
+def _by_levels(csr: Any, counts: Any) -> Any:
+    """A plain search by levels is several times as quick and about as good, but reaches only one connected part."""
+    if len(counts) and csr.indices.dtype == np.int32:
+        order = breadth_first_order(csr, int(counts.argmin()), return_predecessors=False)
+        if len(order) == len(counts):
+            return order[::-1]
+    return reverse_cuthill_mckee(csr, symmetric_mode=True)

@@ -18,6 +18,8 @@ _DISSECTION = 2e4  # operations for each entry of the matrix, beyond which neste
 _WORTH_THREADS = 5e9  # and in all
 _WIDE = 5e4  # operations for each entry, beyond which wider supernodes pay
 _CUTS = 8.0  # minimum fill takes about so many times the cube of a cut's size
+# Its own thresholds leave the large fronts at the root to one thread for too long.
+_THREADS = {"threads": ("auto", 4), "fork_min_flops": 10**7, "par_cdiv": 10**6}
 _STACK_PER_ROW, _LARGEST_STACK = 2**15, 2**33  # bytes
 
 
@@ -70,7 +72,7 @@ class Rslab:
     def factorize(self, values: Any) -> int | None:
         _enter()
         self._factors = None  # frees the old ones first
-        self._factors = self._analysis.factor(values, scaling="identity", force_accept=True, threads=("auto", 4))
+        self._factors = self._analysis.factor(values, scaling="identity", force_accept=True, **_THREADS)
         _, negatives, zeros = self._factors.inertia
         return None if zeros or self._factors.n_perturbed else int(negatives)
 
