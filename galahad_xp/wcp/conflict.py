@@ -20,12 +20,6 @@ _NOISE = 1e-11  # a weight that is so much smaller than the largest
 _NAMED = 8  # the most bounds that a message names
 
 
-def weighted_bounds(problem: Problem, w: Array) -> Array:
-    """The terms of the sum that a certificate keeps positive."""
-    xp = problem.backend.xp
-    return xp.where(w != 0, w * xp.where(w > 0, problem.lower, problem.upper), 0.0)
-
-
 def reduced(problem: Problem, claim: Claim, control: Control) -> Claim:
     """The claim with a certificate of few bounds, if one is cheap to find and the judge accepts it."""
     backend, xp = problem.backend, problem.backend.xp
@@ -35,7 +29,7 @@ def reduced(problem: Problem, claim: Claim, control: Control) -> Claim:
         if (problem.n + 1) * used.shape[0] > _LARGEST:
             break
         fewer = w * backend.scatter(_shares(backend, _equations(problem, w, used), with_costs), used, w.shape[0])
-        trial = replace(claim, refutation=judge.certificate(problem, replace(claim, refutation=fewer), control))
+        trial = replace(claim, refutation=judge.certificate(problem, claim, control, fewer[problem.n :, :]))
         claim = claim if judge.objection(problem, trial, control) else trial
     return claim
 
@@ -45,7 +39,7 @@ def _equations(problem: Problem, w: Array, used: Array) -> Array:
     backend, xp, n = problem.backend, problem.backend.xp, problem.n
     of_variables = xp.astype(backend.arange(n)[:, None] == used[used < n], xp.float64)
     normals = xp.concat([of_variables, problem.swept.take(used[used >= n] - n).dense().T], axis=1)
-    M = xp.concat([normals * backend.take(w, used).T, backend.take(weighted_bounds(problem, w), used).T])
+    M = xp.concat([normals * backend.take(w, used).T, backend.take(problem.weighted_bounds(w), used).T])
     return backend.quotient(M, xp.sum(abs(M), axis=1, keepdims=True))
 
 

@@ -8,20 +8,17 @@ from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, Map
-from galahad_xp.linalg.krylov import norms
 from galahad_xp.wcp import claims, judge
 from galahad_xp.wcp.centring import centre
-from galahad_xp.wcp.conflict import weighted_bounds
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.entering import enter
 from galahad_xp.wcp.frames import Frame
 from galahad_xp.wcp.path import Iterate
 from galahad_xp.wcp.polyhedron import largest
-from galahad_xp.wcp.problem import ORDINARY, Accuracy, Claim, Problem
+from galahad_xp.wcp.problem import Accuracy, Claim, Problem
 from galahad_xp.wcp.walk import Task
 
 _VERDICTS = (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED)
-_CLEAR = 8  # roundings of the terms at a point of the set, which bounds that were computed there may bear
 _MODERATE = 1e5  # balancing the bounded sides of a thin cone is not worth a point that is so much larger
 
 
@@ -47,9 +44,11 @@ def search(
 ) -> tuple[Claim, str]:
     """The first claim that stands. Failing that, one with a point inside if possible, and what it failed to show."""
     fallen: list[tuple[Claim, str]] = []  # each claim that did not stand, with the judge's objection
+    blurred = None  # a centre that stands, but only because it was seen from afar
     for view in _VIEWS:
         accuracy = (Accuracy.coarse if view.coarse else Accuracy.sharp)(problem.precision)
-        origin = fallen[-1][0].witness if view.from_last_point and fallen else problem.nearest
+        last = blurred or (fallen[-1][0] if fallen else None)
+        origin = last.witness if view.from_last_point and last else problem.nearest
         frame = Frame(problem, origin, view.own_units, accuracy)
         task = _task(problem, frame, control, strategy, monitor, give)._replace(is_last=view is _VIEWS[-1])
         try:
@@ -57,31 +56,33 @@ def search(
         except FactorizationError as error:
             if error.status is Status.OUT_OF_MEMORY or (task.is_last and not fallen):
                 raise
-            continue
+            proposed = []
+        if blurred:
+            sharper = (claim for claim in proposed if claim.status is Status.SUCCESS)
+            return next((claim for claim in sharper if not judge.objection(problem, claim, control)), blurred), ""
         for claim in proposed:
             if view.coarse and (empty := _really_empty(problem, claim, control)):
                 return empty, ""
             doubt = judge.objection(problem, claim, control) if claim.status in _VERDICTS else ""
             if claim.status in _VERDICTS and not doubt:
-                return claim, ""
+                if view is not _VIEWS[0] or not judge.is_blurred(problem, claim, control):
+                    return claim, ""
+                blurred = claim
+                break
             monitor.detail(f"it could not be shown {doubt}" if doubt else claim.status.message)
             fallen.append((replace(claim, status=Status.ILL_CONDITIONED) if doubt else claim, doubt))
         if monitor.reason_to_stop():
             break
-    return _without_verdict(problem, fallen, control, monitor)
+    return (blurred, "") if blurred else _without_verdict(problem, fallen, control, monitor)
 
 
 def _really_empty(problem: Problem, claim: Claim, control: Control) -> Claim | None:
     """What shows rounded data flat may show the data, as they stand, empty. That verdict needs no such allowance."""
-    xp, empty = problem.backend.xp, claims.without_search(problem, claim.x, Status.INFEASIBLE)
-    ordinary_terms = problem.terms(problem.backend.clip(abs(claim.witness), 0.0, ORDINARY))
+    empty = claims.without_search(problem, claim.x, Status.INFEASIBLE)
     for y in (y for _, y in claim.pins if y is not None):
-        w = judge.certificate(problem, replace(empty, refutation=xp.concat([0 * claim.x, y])), control)
-        rounding = problem.precision * norms(problem.backend, w * problem.terms(claim.witness))
-        printing = empty.accuracy.entries * xp.sum(abs(w) * ordinary_terms)
-        clear = xp.all(xp.sum(weighted_bounds(problem, w)) > _CLEAR * rounding + printing)
-        if clear and not judge.objection(problem, replace(empty, refutation=w), control):
-            return replace(empty, refutation=w)
+        trial = replace(empty, refutation=judge.certificate(problem, empty, control, y))
+        if judge.proves_empty_at(problem, trial, control, claim.witness):
+            return trial
     return None
 
 

@@ -14,6 +14,7 @@ _ROUNDINGS = 8  # a gap of so many roundings is none. One of half as many may st
 _RESIDUAL_ROUNDINGS = 128  # what the steps of an iteration may leave in an equality
 _RESIDUAL = 1e-8  # the share of its terms to which an equality must hold
 _DUAL = 1e-6  # the same for the dual equations, and for the products beside their target
+_SHARP = 1e-3  # the share of a slack that rounding may blur, if a nearer origin could help
 _OPEN_WEIGHT = 1e-7  # the share of the target that an open side may keep, though its dual variable is zero
 _CANCELLATION = 100  # how much smaller than its terms a bound may be, in a point that is not ordinary
 _WEIGHTLESS = 1e3  # a side that weighs less than so many roundings of a sum is not held by it
@@ -41,9 +42,19 @@ def is_inside(problem: Problem, claim: Claim, control: Control) -> bool:
     return _Judge(problem, claim, control).is_inside()
 
 
-def certificate(problem: Problem, claim: Claim, control: Control) -> Array:
-    """The weights on v that are judged: those of the variables follow from the claim's for the rows."""
-    return _Judge(problem, claim, control).weights(claim.refutation[problem.n :, :])[0]
+def is_blurred(problem: Problem, claim: Claim, control: Control) -> bool:
+    """Whether a centre is so far from the nearest point to zero that the allowance for rounding hides its slacks."""
+    return claim.status is Status.SUCCESS and _Judge(problem, claim, control).is_blurred()
+
+
+def certificate(problem: Problem, claim: Claim, control: Control, y: Array) -> Array:
+    """The weights on v that are judged: those of the variables follow from the weights y of the rows."""
+    return _Judge(problem, claim, control).weights(y)[0]
+
+
+def proves_empty_at(problem: Problem, claim: Claim, control: Control, x: Array) -> bool:
+    """Whether the set is empty even if its bounds were computed at x, and then printed."""
+    return _Judge(problem, claim, control).proves_empty_at(x)
 
 
 class _Judge:
@@ -128,11 +139,17 @@ class _Judge:
 
     def proves_empty(self) -> bool:
         """Farkas's lemma: w'v is zero, and yet the bounds keep it positive by more than their rounding."""
-        xp, problem = self._xp, self._problem
-        w = self.weights(self._claim.refutation[self._n :, :])[0]
-        parts = xp.where(w != 0, w * xp.where(w > 0, self._lower, self._upper), 0.0)
+        problem, w = self._problem, self.weights(self._claim.refutation[self._n :, :])[0]
+        parts = problem.weighted_bounds(w)
         doubt = self._length(parts) + self._length(w * problem.terms(problem.nearest))
         return _ROUNDINGS / 2 * self._rounding * doubt < self._sum(parts) < math.inf
+
+    def proves_empty_at(self, x: Array) -> bool:
+        problem, w = self._problem, self._claim.refutation
+        rounding = _ROUNDINGS * problem.precision * self._length(w * problem.terms(x))
+        ordinary = problem.terms(problem.backend.clip(abs(x), 0.0, ORDINARY))
+        printing = self._claim.accuracy.entries * self._sum(abs(w) * ordinary)
+        return self._sum(problem.weighted_bounds(w)) > rounding + printing and self.proves_empty()
 
     def proves_flat(self) -> bool:
         """For each lot of sides, a sum of their slacks with positive weights is zero wherever the earlier ones hold."""
@@ -216,6 +233,11 @@ class _Judge:
             self._meets_target(lower, below, claim.open.lower, doubt)
             and self._meets_target(-upper, above, claim.open.upper, doubt)
         )
+
+    def is_blurred(self) -> bool:
+        xp, problem, x = self._xp, self._problem, self._claim.x
+        doubt = _RESIDUAL_ROUNDINGS * EPS * problem.terms(x - problem.nearest)
+        return bool(xp.any(doubt > _SHARP * xp.minimum(*self._slacks(x))))
 
     def _meets_target(self, dual: Array, slack: Array, is_open: Array, doubt: Array) -> bool:
         xp, mu = self._xp, self._claim.mu

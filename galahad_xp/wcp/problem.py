@@ -57,6 +57,11 @@ class Problem:
         """The size of the terms that make each entry of v."""
         return self.backend.xp.concat([abs(x), self.magnitudes @ abs(x)])
 
+    def weighted_bounds(self, w: Array) -> Array:
+        """The terms of the sum that a certificate of an empty set keeps positive."""
+        xp = self.backend.xp
+        return xp.where(w != 0, w * xp.where(w > 0, self.lower, self.upper), 0.0)
+
 
 class Accuracy(NamedTuple):
     """How exact the data are taken to be, as shares of their size."""

@@ -100,7 +100,7 @@ def conclude(
         return caller.give(array[:, 0])
 
     if claim.status is Status.INFEASIBLE:
-        w = claim.refutation / xp.sum(conflict.weighted_bounds(problem, claim.refutation))
+        w = claim.refutation / xp.sum(problem.weighted_bounds(claim.refutation))
         certificate = Certificate(give(w[n:, :]), give(w[:n, :]))
     elif claim.status is Status.UNBOUNDED:
         ray = give(claim.refutation / xp.max(abs(claim.refutation)))

@@ -51,6 +51,14 @@ def test_a_timetable_in_epoch_milliseconds(on, spare, status, flat):
     assert_timetable(on.wcp(GAPS, 60, None, START, START + 60 * 19 + spare), spare, status, flat)
 
 
+@pytest.mark.parametrize("spare", [3, 10, 100])
+def test_its_centre_is_as_sharp_as_the_offset_allows(spare):
+    c_l, c_u = np.repeat([60, START], [19, 20]), np.repeat([inf, START + 60 * 19 + spare], [19, 20])
+    A = np.r_[GAPS, np.eye(20)]
+    near = gx.wcp.solve(A, c_l - A @ np.full(20, START), c_u - A @ np.full(20, START))
+    assert gx.wcp.solve(A, c_l, c_u).x - START == pytest.approx(near.x, abs=1e-3)
+
+
 @endings
 def test_the_same_with_its_bounds_as_rows(spare, status, flat):
     """It takes some 200 steps, so it runs on NumPy alone."""
