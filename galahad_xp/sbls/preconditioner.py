@@ -25,7 +25,8 @@ SCHUR, AUGMENTED, NULL_SPACE = 1, 2, 3
 _REFINEMENTS = 30  # the default of `itref_max`
 _MAX_COL, _MANY_ROWS = 35, 200  # the default of `max_col`, for a sparse A with more rows than that
 _CONDENSED_ORDER = 150  # below this, dense pivoting and a search of A by QR cost next to nothing
-_BAND_FILL = 1.5  # the entries of a band that is worth its zeros, for each entry of the matrix
+_FILL = 1.5  # the entries that G + A'A may have, or its band, for each entry of the whole matrix
+_FEW_ROWS = 8  # with more variables than that for each row of A, leaving the rows out saves little
 _NARROWEST = 24  # a narrower band gains nothing on a sparse factorization
 _CHUNK = 2**19  # entries of the right-hand sides that are solved together, and stay in the cache
 _GOAL = 1e-13  # the relative residual that refinement aims for,
@@ -170,15 +171,22 @@ class Preconditioner:
         return AUGMENTED if max_col is not None and int(xp.max(A.T.row_counts())) > max_col else SCHUR
 
     def _condenses(self, G: Matrix | None) -> bool:
-        """Whether G + A'A, which Cholesky's method can take, is no fuller than the whole matrix: a band, or dense."""
+        """Whether G + A'A, which Cholesky's method can take, is no fuller than the whole matrix.
+
+        That is so if G is dense, if the rows of A are short, or if it all is a band.
+        """
         backend, A, (m, n), control = self._backend, self._A, self._A.shape, self._control
         named = control.symmetric_linear_solver != "auto" or control.itref_max is not None
         if G is None or self._C is not None or not m or self._wish == AUGMENTED or named or backend.sparse_on_device:
             return False
         if n < _CONDENSED_ORDER or not G.is_sparse:
             return n >= _CONDENSED_ORDER
-        most = _BAND_FILL * (G.nnz + 2 * A.nnz) / n
-        if not A.is_sparse or most < _NARROWEST:
+        if not A.is_sparse:
+            return False
+        most = _FILL * (G.nnz + 2 * A.nnz) / n  # entries in a row
+        if _FEW_ROWS * m >= n and m * int(backend.xp.max(A.row_counts())) ** 2 <= n * most:
+            return True
+        if most < _NARROWEST:
             return False
         if max(backend.read(backend.xp.max(G.row_spans()), backend.xp.max(A.row_spans()))) <= most:
             return True

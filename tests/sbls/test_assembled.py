@@ -85,7 +85,11 @@ def test_a_band_is_found_after_reordering():
     assert H @ plan.factorize(np.ones((n, 1)), np.zeros((n, 1))).solve(rhs[:, None])[:, 0] == pytest.approx(rhs)
 
 
-@pytest.mark.parametrize("system", [lambda: horizon(60, 24), lambda: saddle(0, 200, 60)[:2]], ids=["horizon", "dense"])
+@pytest.mark.parametrize(
+    "system",
+    [lambda: horizon(60, 24), lambda: saddle(0, 200, 60), lambda: (enclosed_flow()[0], enclosed_flow()[1][1:])],
+    ids=["horizon", "dense", "short rows"],
+)
 def test_the_constraints_are_condensed_into_a_definite_matrix(system):
     H, A = system()[:2]
     factors, rhs = gx.sbls.factorize(H, A), np.cos(np.arange(sum(A.shape)))

@@ -17,6 +17,7 @@ from galahad_xp.core.status import Status
 _DISSECTION = 2e4  # operations for each entry of the matrix, beyond which nested dissection repays its search
 _WORTH_THREADS = 5e9  # and in all
 _WIDE = 5e4  # operations for each entry, beyond which wider supernodes pay
+_PASSES = 2  # that refine each cut of a dissection. More take longer than they save.
 _CUTS = 8.0  # minimum fill takes about so many times the cube of a cut's size
 # Its own thresholds leave the large fronts at the root to one thread for too long.
 _THREADS = {"threads": ("auto", 4), "fork_min_flops": 10**7, "par_cdiv": 10**6}
@@ -88,7 +89,9 @@ def _analysed(upper: Any, ordering: str, narrowest: int = 16) -> Any:
     _enter()
     threads = 2 if ordering == "metis" else 1
     with guarded("rslab's analysis", Status.ANALYSIS_FAILED), _without_greedy_stacks(upper.shape[0], threads):
-        return rslab.analyze(upper.T, path="ldlt", ordering=ordering, nemin=narrowest, threads=threads)
+        return rslab.analyze(
+            upper.T, path="ldlt", ordering=ordering, nemin=narrowest, nd_fm_passes=_PASSES, threads=threads
+        )
 
 
 def _without_greedy_stacks(order: int, threads: int) -> AbstractContextManager[Any]:
