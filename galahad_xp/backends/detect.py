@@ -14,6 +14,7 @@ from galahad_xp.core.errors import InputError
 
 HOST = ScipyBackend()
 _PLAIN = (np.ndarray, np.generic, int, float, list)
+_ON_HOST = (*_PLAIN, sp.sparray, sp.spmatrix)
 
 
 def named(name: str) -> Backend:
@@ -41,7 +42,7 @@ def _cupy(device: Any) -> Backend:
 def home_of(value: Any) -> Backend:
     """The back end of the library and the device that hold a caller's value."""
     value = getattr(value, "stored_values", value)
-    if value is None or isinstance(value, _PLAIN) or (library := library_of(value)) == "pydata":
+    if value is None or isinstance(value, _ON_HOST) or (library := library_of(value)) == "pydata":
         return HOST
     if any(kind.__name__ == "Tracer" for kind in type(value).__mro__):
         raise InputError("JAX cannot trace a solve, so jit, vmap and grad do not work; use jax.pure_callback")

@@ -53,6 +53,14 @@ def applied(M: Any, V: Any) -> Any:
     return image
 
 
+def diagonal(M: Any) -> Any:
+    if not _suits(M) or (order := M.shape[0]) != M.shape[1]:
+        return M.diagonal()
+    values = np.empty(order)
+    _loops.csr_diagonal(0, order, order, M.indptr, M.indices, M.data, values)
+    return values
+
+
 def product(M: Any, N: Any) -> Any:
     """M @ N, both by rows."""
     if not (_suits(M) and _suits(N) and M.shape[1] == N.shape[0] and len(M.data) <= _ROOM):
@@ -87,7 +95,7 @@ def _agrees() -> bool:
     with suppress(Exception):
         T = converted(transposed(M))
         pairs = [(T.toarray(), A.T), (product(T, M).toarray(), A.T @ A), (added(M, M).toarray(), 2 * A)]
-        pairs += [(applied(M, v), A @ v), (applied(converted(M), v), A @ v)]
+        pairs += [(applied(M, v), A @ v), (applied(converted(M), v), A @ v), (diagonal(product(T, M)), (A * A).sum(0))]
         return vars(T).keys() == _FIELDS.keys() and all(np.array_equal(*pair) for pair in pairs)
     return False
 

@@ -11,6 +11,8 @@ from galahad_xp.backends.factorizations import lapack, stacks
 from galahad_xp.backends.protocol import Factors
 from galahad_xp.core.types import Array, ArrayLike, Map
 
+_PIECE = 10_000  # the longest dot product that OpenBLAS leaves to one thread
+
 
 class ScipyBackend(ArrayApiBackend):
     """NumPy's own quicker forms of the portable operations, and LAPACK."""
@@ -44,7 +46,7 @@ class ScipyBackend(ArrayApiBackend):
 
     def dot(self, U: Array, V: Array) -> Array:
         # BLAS is the quicker for columns that are contiguous. It would wake its threads for long ones.
-        short = U.size < 1000 or (50 < len(U) < 10_000 and U.strides[0] == V.strides[0] == U.itemsize)
+        short = U.size < 1000 or (50 < len(U) <= _PIECE and U.strides[0] == V.strides[0] == U.itemsize)
         return np.vecdot(U.T, V.T) if short else np.einsum("ij,ij->j", U, V)
 
     def clip(self, V: Array, least: Array | float, most: Array | float) -> Array:
@@ -82,11 +84,14 @@ class ScipyBackend(ArrayApiBackend):
         return M
 
     def all_finite(self, array: Array) -> bool:
-        if array.size < 10_000:
+        if array.size < 8 * _PIECE:
             return np.count_nonzero(np.isfinite(array)) == array.size
+        # A finite sum of squares settles it, at BLAS's speed. Short pieces do not wake its threads, which would spin.
         flat = array.ravel(order="K")
-        # BLAS makes a large matrix quick, but is not worth waking its threads for a vector.
-        return bool((flat.size > 500_000 and np.isfinite(flat @ flat)) or np.isfinite(flat).all())
+        pieces = flat[flat.size % _PIECE :].reshape(-1, _PIECE)
+        with self.quiet():
+            quick = np.isfinite(np.vecdot(pieces, pieces)).all() and np.isfinite(flat[:_PIECE]).all()
+        return bool(quick or np.isfinite(flat).all())
 
     def sparse_product(self, host: Any) -> Map:
         return partial(lean_sparse.applied, host)

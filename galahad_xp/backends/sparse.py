@@ -103,7 +103,8 @@ class SparseMatrix:
     def is_symmetric(self) -> bool:
         own = self._stored
         other = lean_sparse.converted(own) if own.format == "csr" else self._csr
-        return all(np.array_equal(getattr(own, part), getattr(other, part)) for part in ("indptr", "indices", "data"))
+        pairs = (own.indptr, other.indptr), (own.indices, other.indices), (own.data, other.data)
+        return all(a.shape == b.shape and not np.count_nonzero(a != b) for a, b in pairs)
 
     def gram(self, weights: Array | None = None) -> Matrix:
         weighted = self if weights is None else self.scaled(rows=weights)
@@ -113,7 +114,7 @@ class SparseMatrix:
         return self._like(lean_sparse.product(self.host(), other.host()))
 
     def diagonal(self) -> Array:
-        return self._column(self._stored.diagonal())
+        return self._column(lean_sparse.diagonal(self._stored))
 
     def row_counts(self) -> Array:
         stored = self._stored

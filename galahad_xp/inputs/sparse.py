@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from galahad_xp.backends import foreign, lean_sparse
+from galahad_xp.backends.detect import HOST
 from galahad_xp.backends.device.backend import DeviceBackend
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.errors import InputError
@@ -35,7 +36,7 @@ def _checked(given: Any, name: str) -> Any:
     if not stored.has_canonical_format:
         stored = stored.copy()
         stored.sum_duplicates()
-    if not np.isfinite(stored.data).all():
+    if not HOST.all_finite(stored.data):
         entries = stored.tocoo()
         at = np.argmin(np.isfinite(entries.data))
         raise InputError(f"{name}[{entries.row[at]}, {entries.col[at]}] is {entries.data[at]}")
@@ -52,7 +53,7 @@ def _check_structure(given: Any, name: str) -> None:
         pointers = given.indptr
         if pointers.shape != (major + 1,) or pointers[0] != 0 or pointers[-1] > len(given.indices):
             raise InputError(f"{name}.indptr must run from 0 to the number of entries in {major} steps")
-        if (falls := pointers[1:] < pointers[:-1]).any():
+        if np.count_nonzero(falls := pointers[1:] < pointers[:-1]):
             raise InputError(f"{name}.indptr decreases at index {falls.argmax() + 1}")
         indices = {"indices": (given.indices, minor)}
     else:
@@ -60,6 +61,6 @@ def _check_structure(given: Any, name: str) -> None:
     for label, (index, size) in indices.items():
         if index.shape != given.data.shape[:1]:
             raise InputError(f"{name}.{label} and {name}.data differ in length")
-        if index.size and not 0 <= index.min() <= index.max() < size:
+        if index.size and not 0 <= np.minimum.reduce(index) <= np.maximum.reduce(index) < size:
             at = np.argmax((index < 0) | (index >= size))
             raise InputError(f"{name}.{label}[{at}] is {index[at]}, outside 0 to {size - 1}")

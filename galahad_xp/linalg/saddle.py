@@ -86,7 +86,7 @@ class Saddle(ABC):
         """
         backend, xp = self._backend, self._backend.xp
         weights = _balancing_weights(backend, self._abs_G, self._g)
-        own = backend.quotient(1.0, _balancing_weights(backend, self._abs_C, self._c))
+        own = abs(self._c) if self._C is None else backend.quotient(1.0, _balancing_weights(backend, self._abs_C, self._c))
         rows = self._squares @ weights + own
         if xp.any(unseen := weights == 0):  # these variables take their scale from the constraints
             rows = xp.where(rows > 0, rows, self._squares @ xp.ones_like(weights))
@@ -167,7 +167,8 @@ def _balancing_weights(backend: Backend, magnitudes: Matrix | None, diagonal: Ar
     if magnitudes is None:
         return backend.quotient(1.0, extra)
     own = magnitudes.diagonal() + extra
-    scale = xp.sqrt(backend.quotient(1.0, xp.where(own > 0, own, magnitudes @ xp.ones_like(own))))
+    own = own if xp.all(own > 0) else xp.where(own > 0, own, magnitudes @ xp.ones_like(own))
+    scale = xp.sqrt(backend.quotient(1.0, own))
     for _ in range(4):
         sums = magnitudes @ scale + extra * scale
         before, scale = scale * sums, xp.sqrt(backend.quotient(scale, sums))

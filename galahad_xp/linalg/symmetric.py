@@ -41,8 +41,10 @@ class SymmetricSystem:
         if shift is not None:
             diagonal = diagonal + (1.0 if self._kind == "definite" else self._plan.margin) * shift
         self._diagonal = diagonal
-        # Cholesky's method is stable and reports a failure, so one check shows that it works. QDLDL does not report.
-        self._checked = self._checked and self._kind == "definite" and self._plan.name != "qdldl"
+        # Cholesky's method is stable and reports a failure, so one check shows that a library works. LAPACK's band
+        # needs none, and QDLDL does not report.
+        works = self._checked or self._plan.name == "banded"
+        self._checked = works and self._kind == "definite" and self._plan.name != "qdldl"
         try:
             with self._ledger.timing("factorize"):
                 self._factors = self._plan.factorize(scale, diagonal)

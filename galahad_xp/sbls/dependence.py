@@ -31,7 +31,7 @@ class NullSpace:
 
     def consistent(self, b: Array) -> Array:
         """The nearest right-hand sides of the constraints that have a solution."""
-        return b - self._vectors @ (self._vectors.T @ (self._scale * b)) / self._scale
+        return b - _along(self._backend, self._vectors, self._scale * b) / self._scale
 
     def without_rows(self, y: Array) -> Array:
         """Multipliers that do the same, and are zero in the rows that count as removed."""
@@ -39,7 +39,19 @@ class NullSpace:
 
     def conflicts(self, b: Array, terms: Array) -> tuple[Array, Array, Array]:
         """For each of those rows: how far b misses, the terms of that sum, and their root sum of squares."""
-        return abs(self._sums.T @ b), abs(self._sums.T) @ terms, self._backend.xp.sqrt(self._sums.T**2 @ terms**2)
+        backend, sums = self._backend, self._sums
+        miss, spread = _products(backend, sums, b), _products(backend, sums * sums, terms * terms)
+        return abs(miss), _products(backend, abs(sums), terms), backend.xp.sqrt(spread)
+
+
+def _products(backend: Backend, N: Array, Y: Array) -> Array:
+    """N'Y. One column is not worth waking BLAS's threads, which would then slow those of the factors."""
+    return backend.dot(N, Y)[None, :] if N.shape[1] == 1 else N.T @ Y
+
+
+def _along(backend: Backend, N: Array, Y: Array) -> Array:
+    """The part of Y in the span of orthonormal columns."""
+    return N @ _products(backend, N, Y)
 
 
 def null_vectors(backend: Backend, saddle: Saddle, n: int, precision: float) -> Array | None:
@@ -80,7 +92,7 @@ def _null_parts(backend: Backend, saddle: Saddle, Y: Array, known: Array, n: int
     image, left = _image(saddle, Y), float("inf")
     for _ in range(_STEPS):
         Y = Y - saddle.approximate(image / saddle.scale) / saddle.scale
-        Y = Y - known @ (known.T @ Y) if known.shape[1] else Y
+        Y = Y - _along(backend, known, Y) if known.shape[1] else Y
         if (length := float(xp.max(norms(backend, Y[n:, :] if known.shape[1] else Y)))) < _VANISHED:
             return None
         image = _image(saddle, Y)

@@ -56,7 +56,7 @@ class BandPlan:
         starts = (spare + width - 1) * np.arange(size) + spare
         both = np.zeros((order, spare + width))
         both.reshape(-1)[starts.repeat(row_lengths(upper)) + upper.indices] = upper.data
-        self._band = np.ascontiguousarray(both[:, spare:]).T
+        self._band = both[:, spare:].T
 
     def update(self, K: Matrix) -> bool:
         upper = upper_triangle(K)
