@@ -1,6 +1,7 @@
 """SciPy's compiled solver for small nonnegative fits, and the two ways to make a fit small for it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -11,8 +12,9 @@ from galahad_xp.backends.factorizations.stacks import SERIAL
 from galahad_xp.backends.machine import CPU
 
 _SHIFT = 3e-14  # outweighs the rounding of a singular Gram matrix
+_DEPENDENT = 1e-8  # a pivot's share of its diagonal entry, below which its column adds little to the ones before
 _WORTHWHILE = 4000  # from so many entries on, a tall matrix repays its reduction to a square one
-_POOL = 64  # columns that join the support in each round of sifting
+_POOL, _SMALL_POOL = 64, 32  # columns that join the support in each round of sifting: of A, and of its factor
 _WIDE = 6 * _POOL  # a matrix with more columns is sifted
 _USUAL_ROUNDS, _MOST_ROUNDS = 5, 20
 _FACE = 30  # free variables, as a guess
@@ -63,16 +65,24 @@ def _reduced(A: Any, b: Any) -> Any:
     if failed:
         diagonal *= 1 + _SHIFT
         U = np.linalg.cholesky(G).T
-    x = _nnls()(U, blas.dtrsv(U, b @ A, trans=1), maxiter=10 * n)[0]
+    x = _on_factor(U, blas.dtrsv(U, b @ A, trans=1), diagonal)
     if failed and (free := x.nonzero()[0]).size:
         x[free] = np.maximum(x[free] + np.linalg.solve(G[free][:, free], ((b - A @ x) @ A)[free]), 0.0)
     return x
 
 
-def _sifted(A: Any, B: Any, total: float | None) -> Any:
-    """For many columns: cut them into `_POOL` runs, and solve on the support and the steepest column of each run."""
+def _on_factor(U: Any, c: Any, diagonal: Any) -> Any:
+    """If most columns nearly depend on the ones before them, few will be free, and sifting is the quicker."""
+    if len(c) > 3 * _SMALL_POOL and np.count_nonzero(U.diagonal() ** 2 > _DEPENDENT * diagonal) < _SMALL_POOL:
+        with suppress(RuntimeError):
+            return _sifted(U, c[:, None], None, _SMALL_POOL)[:, 0]
+    return _nnls()(U, c, maxiter=10 * len(c))[0]
+
+
+def _sifted(A: Any, B: Any, total: float | None, runs: int = _POOL) -> Any:
+    """For many columns: cut them into runs, and solve on the support and the steepest column of each run."""
     n, count = A.shape[1], B.shape[1]
-    length = -(-n // _POOL)  # of a run, rounded up
+    length = -(-n // runs)  # of a run, rounded up
     starts = np.arange(0, n, length)
     X, R = np.zeros((n, count)), B.T.copy()
     slopes = np.full((count, n + -n % length), -np.inf)  # A'r for each problem, padded to whole runs
@@ -88,7 +98,7 @@ def _sifted(A: Any, B: Any, total: float | None) -> Any:
             best = best[slope[best] > slope[support].max(initial=0.0 if total is None else -np.inf)]
             if not best.size:
                 continue
-            if support.size > _POOL:
+            if support.size > runs:
                 raise RuntimeError("the support is too large to sift")
             pool = np.concatenate([support, best])
             X[pool, i] = x = _whole(columns := A.take(pool, axis=1), B[:, i], total)

@@ -130,7 +130,7 @@ def solve(
     if host and not (options or least_norm) and plain.is_everywhere(x_l, 0.0, A.shape[1]):
         unlimited = x_u is None or plain.is_everywhere(x_u, math.inf, A.shape[1])
         if unlimited and (fields := small.fields(host, A, b, simplex=False)):
-            return Result(**fields)
+            return Result._of(fields)
     objective = fits.Given(A, b, False, axis, w, sigma, x_s, L, linear)
     return _solve(objective, x_l, x_u, least_norm, x0, x_stat, M, callback, control, backend, options)
 

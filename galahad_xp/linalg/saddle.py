@@ -86,7 +86,11 @@ class Saddle(ABC):
         """
         backend, xp = self._backend, self._backend.xp
         weights = _balancing_weights(backend, self._abs_G, self._g)
-        own = abs(self._c) if self._C is None else backend.quotient(1.0, _balancing_weights(backend, self._abs_C, self._c))
+        own = (
+            abs(self._c)
+            if self._C is None
+            else backend.quotient(1.0, _balancing_weights(backend, self._abs_C, self._c))
+        )
         rows = self._squares @ weights + own
         if xp.any(unseen := weights == 0):  # these variables take their scale from the constraints
             rows = xp.where(rows > 0, rows, self._squares @ xp.ones_like(weights))

@@ -4,6 +4,7 @@ The back end's compiled solver proposes, and the first clause of `Problem.passes
 left to the engine.
 """
 
+import operator
 from typing import Any
 
 from galahad_xp.backends.protocol import Backend
@@ -33,12 +34,12 @@ def fields(backend: Backend, A: Array, b: Array, simplex: bool) -> dict[str, Any
         r, free = A @ x - b, x > 0
         g = r @ A
         reduced = g - (y := g @ x) if simplex else g
-        z = xp.where(free | (reduced < 0), 0.0, reduced)
+        z = xp.where(free, 0.0, xp.maximum(reduced, 0.0))
         slope, misfit = reduced - z, float(r @ r)
         dust = DUST if simplex else DUST * (b_squares**0.5 + (squares @ (x * x)) ** 0.5) / xp.sqrt(squares)
         if not slope @ (slope / squares) <= COSINE**2 * n * misfit or xp.any(free & (x <= dust)):
             return None
-    cpu, clock = (end - begin for end, begin in zip(now(), begun, strict=True))
+    cpu, clock = map(operator.sub, now(), begun)
     dual = float(xp.max(xp.abs(slope)))
     found = {
         "x": x,

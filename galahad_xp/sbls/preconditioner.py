@@ -184,9 +184,10 @@ class Preconditioner:
         if not A.is_sparse:
             return False
         most = _FILL * (G.nnz + 2 * A.nnz) / n  # entries in a row
-        if _FEW_ROWS * m >= n and m * int(backend.xp.max(A.row_counts())) ** 2 <= n * most:
+        longest = int(backend.xp.max(A.row_counts()))
+        if _FEW_ROWS * m >= n and m * longest**2 <= n * most:
             return True
-        if most < _NARROWEST:
+        if most < _NARROWEST or longest > 2 * most + 1:  # no order fits such a row into the band
             return False
         if max(backend.read(backend.xp.max(G.row_spans()), backend.xp.max(A.row_spans()))) <= most:
             return True

@@ -139,7 +139,7 @@ def solve(
     host = plain.backend_of(A, b, sigma, cohort, x_l, x_u, w, x_s, L, linear, axis, x0, callback, control, backend)
     is_plain = not (options or least_norm) and isinstance(total, float) and total == 1
     if host and is_plain and (fields := small.fields(host, A, b, simplex=True)):
-        return Result(**fields, complementary_slackness=0.0, nbacts=0)
+        return Result._of(fields | {"complementary_slackness": 0.0, "nbacts": 0})
     objective = fits.Given(A, b, False, axis, w, sigma, x_s, L, linear)
     region = {"cohort": cohort, "x_l": x_l, "x_u": x_u}
     return _solve(objective, region, total, least_norm, x0, callback, control, backend, options)

@@ -287,3 +287,14 @@ def test_the_few_that_start_at_their_solution_stay_there(on):
     B[:, 7] = 0
     result = on.blls(A, B, x_l=0, maxit=1)
     assert result.status[7] == 0 and not result.x[:, 7].any() and np.count_nonzero(result.status) == 39
+
+
+@pytest.mark.parametrize(("width", "sifted"), [(1.0, True), (0.004, False)])
+def test_the_compiled_solver_sifts_a_tall_matrix_of_low_rank(width, sifted, monkeypatch):
+    rng, calls, sift = np.random.default_rng(0), [], nnls._sifted
+    A = 1 / (1 + ((np.linspace(-1, 2, 400)[:, None] - np.linspace(0, 1, 110)) / width) ** 2)
+    b = A @ rng.random(110) + 0.1 * rng.standard_normal(400)
+    monkeypatch.setattr(nnls, "_sifted", lambda *given: calls.append(given) or sift(*given))
+    result = gx.blls.solve(A, b, 0)
+    assert result.method == "nnls" and bool(calls) == sifted
+    assert result.obj == pytest.approx(scipy.optimize.nnls(A, b, maxiter=10**4)[1] ** 2 / 2)
