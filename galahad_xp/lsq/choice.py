@@ -84,16 +84,17 @@ class Choice:
     def _by_products(self, problem: Problem) -> Iterator[Method]:
         """Steps without factorizations, for as long as pivoting would take.
 
-        The true price of sparse factors costs an analysis, so a first round goes by their price without fill.
+        The true price of sparse factors costs an analysis, so the first rounds go by their price without fill.
         """
         o, n = problem.A.shape
         if n > o and self._has_small_faces(problem):
             return
         step_price = quasi_newton.price(problem)
         method = quasi_newton.QuasiNewton(self._monitor, budget=0.0)
-        for analysed in (False, True) if problem.A.is_sparse else (True,):
-            if analysed and isinstance(system := self._system(problem), SparseSystem):
-                system.analyse()
+        for look in (None, SparseSystem.measure, SparseSystem.analyse) if problem.A.is_sparse else (None,):
+            if look and isinstance(system := self._system(problem), SparseSystem):
+                look(system)
+            analysed = look is SparseSystem.analyse or not problem.A.is_sparse
             budget = pivoting.price(problem, self._system(problem))
             # A round must have time to succeed, and a second one clearly more than the first had.
             if max(quasi_newton.FEWEST_STEPS * step_price, 1.5 * method.budget) < budget < math.inf:

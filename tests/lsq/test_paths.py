@@ -298,3 +298,12 @@ def test_the_compiled_solver_sifts_a_tall_matrix_of_low_rank(width, sifted, monk
     result = gx.blls.solve(A, b, 0)
     assert result.method == "nnls" and bool(calls) == sifted
     assert result.obj == pytest.approx(scipy.optimize.nnls(A, b, maxiter=10**4)[1] ** 2 / 2)
+
+
+def test_a_band_is_priced_as_one_whatever_the_order_of_its_variables():
+    rng, n = np.random.default_rng(0), 3000
+    A = sp.diags(np.exp(-((np.arange(-5, 6) / 2.0) ** 2)), range(-5, 6), shape=(n, n), format="csr")
+    b = A @ (rng.random(n) < 0.3) + 0.01 * rng.standard_normal(n)
+    ordered, shuffled = (gx.blls.solve(M, b, 0, sigma=0.01) for M in (A, A[:, rng.permutation(n)]))
+    assert shuffled.success and shuffled.method == ordered.method and shuffled.method.endswith("active_set")
+    assert shuffled.obj == pytest.approx(ordered.obj)

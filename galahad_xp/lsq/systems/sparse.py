@@ -39,6 +39,7 @@ class SparseSystem:
         # The products of two entries that form G.
         self._pairs = float(xp.sum(counts if problem.is_gram else xp.where(self._is_long, counts, counts * counts)))
         self._kind: Kind = "quasidefinite" if self._long or self._cohorts else "definite"
+        self._width = 0.0  # what `measure` finds
         self._counts: tuple[float, float] | None = None  # what `analyse` finds
         self.footprint = 8 * int(self._entries) + sum(A.shape)
 
@@ -70,11 +71,6 @@ class SparseSystem:
         return Prices(factors + ordering + (0.0 if self._counts else analysis), factors, solve)
 
     @cached_property
-    def _width(self) -> float:
-        """Of the band that the short rows give the Gram matrix."""
-        return float(self._backend.xp.max(self._backend.xp.where(self._is_long, 0, self._A.row_spans())))
-
-    @cached_property
     def _entries(self) -> float:
         """About how many a triangle of the matrix has. Where rows may overlap, a few columns show how far."""
         backend, xp, A, n = self._backend, self._backend.xp, self._A, self._A.shape[1]
@@ -84,11 +80,21 @@ class SparseSystem:
         columns = A.T @ ((A @ sample) * xp.astype(~self._is_long, xp.float64)[:, None])
         return min(int(xp.count_nonzero(columns)) / 3 * n, self._pairs) / 2 + n
 
+    def measure(self) -> None:
+        """Find the width of a band that holds the Gram matrix, which tells how dear `analyse` will be."""
+        backend, xp, n = self._backend, self._backend.xp, self._A.shape[1]
+        self._width = self._width or float(xp.max(xp.where(self._is_long, 0, self._A.row_spans())))
+        if self._counts is None and n * self._width**2 > _DISSECTED and self._can_be_formed():
+            self._width = min(self._width, backend.bandwidth(self._matrix))  # the variables may be in any order
+
+    def _can_be_formed(self) -> bool:
+        return fits(self._backend, 6 * min(self._pairs, self._A.shape[1] ** 2))
+
     def analyse(self) -> None:
         """Find the operations and the entries of the factors."""
         if self._counts is None:
-            backend, formed = self._backend, fits(self._backend, 6 * min(self._pairs, self._A.shape[1] ** 2))
-            work, memory = backend.estimate(self._matrix) if formed else (math.inf, math.inf)
+            backend = self._backend
+            work, memory = backend.estimate(self._matrix) if self._can_be_formed() else (math.inf, math.inf)
             self._counts = (work, memory / 16) if fits(backend, memory / 8) else (math.inf, math.inf)
 
     def factorize(self, problem: Problem, free: Array, shift: Array | None) -> Solve:
