@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from galahad_xp.backends.factorizations.stacks import SERIAL
+from galahad_xp.backends.least_distance import LeastDistance
 from galahad_xp.backends.machine import CPU
 
 _SHIFT = 3e-14  # outweighs the rounding of a singular Gram matrix
@@ -28,6 +29,20 @@ class Nnls:
             return _USUAL_ROUNDS * (o * n * CPU.entry + self.price(o, _POOL + _FACE))
         rows = o if o < 2 * n else n
         return 30 * CPU.call + 2 * CPU.entry * rows * n * min(rows, n, _FACE) + 2 * CPU.flop * o * n * n
+
+    def price_in_box(self, o: int, n: int) -> float:
+        return 100 * CPU.call + CPU.entry * (2 * n**3 + o * n)  # without the Gram matrix, which any method would form
+
+    def in_box(self, A: Any, B: Any, lower: Any, upper: Any, sums: tuple[Any, Any] | None = None) -> Any:
+        E, totals = sums or (np.empty((0, A.shape[1])), B[:0])
+        try:
+            fit = LeastDistance(A, E, _nnls())
+            if B.ndim == 1:
+                return fit(B, lower, upper, totals)
+            columns = (np.broadcast_to(V, (len(V), B.shape[1])).T for V in (B, lower, upper, totals))
+            return np.array([fit(*given) for given in zip(*columns, strict=True)]).T.copy()
+        except (RuntimeError, ValueError):
+            return None
 
     def __call__(self, A: Any, B: Any, total: float | None) -> Any:
         try:

@@ -53,6 +53,12 @@ class Kernel(Protocol):
     def __call__(self, A: Array, B: Array, total: float | None) -> Array | None:
         """B is one b or has one in each column, and x must sum to `total` if that is given. None if it gives up."""
 
+    def price_in_box(self, o: int, n: int) -> float: ...
+
+    def in_box(self, A: Array, B: Array, lower: Array, upper: Array, sums: tuple[Array, Array] | None = None) -> Array:
+        """The same within other bounds, and with E x = totals if `sums` has those two. The bounds and the totals have
+        as many dimensions as B, and one column may stand for all."""
+
 
 class Matrix(Protocol):
     """A dense or sparse matrix of doubles. No method changes it."""

@@ -1,13 +1,12 @@
 """BLLS's front door."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 from galahad_xp.blls.control import Control
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
-from galahad_xp.core.options import chosen_method, flattened, merged
+from galahad_xp.core.options import chosen_method, defaults, flattened, merged
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
 from galahad_xp.inputs import checks, fits, plain
 from galahad_xp.inputs.batch import Batch
@@ -127,10 +126,9 @@ def solve(
     array([0.5, 1. , 1.5])
     """
     host = plain.backend_of(A, b, sigma, w, x_s, L, linear, axis, x0, x_stat, M, callback, control, backend)
-    if host and not (options or least_norm) and plain.is_everywhere(x_l, 0.0, A.shape[1]):
-        unlimited = x_u is None or plain.is_everywhere(x_u, math.inf, A.shape[1])
-        if unlimited and (fields := small.fields(host, A, b, simplex=False)):
-            return Result._of(fields)
+    box = plain.box(x_l, x_u, A.shape[1], defaults(Control)) if host and not (options or least_norm) else None
+    if host and box is not None and (fields := small.fields(host, A, b, simplex=False, box=box)):
+        return Result._of(fields)
     objective = fits.Given(A, b, False, axis, w, sigma, x_s, L, linear)
     return _solve(objective, x_l, x_u, least_norm, x0, x_stat, M, callback, control, backend, options)
 

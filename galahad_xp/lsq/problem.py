@@ -16,6 +16,7 @@ COSINE = 1e-12  # between the residual and a column, as a root mean square, that
 _TERMS = 1e-2  # terms that cancel in a gradient count for so much of a residual: the test then asks for 1e-14 of them
 _GAP = 1e-8  # an objective that is proved to be so near the least, relatively, is enough
 _LOOSEST = 1e-7  # the largest cosine that such a proof may excuse
+VANISHED = 4  # the roundings of its terms that a residual of zero may have
 DUST = 5e-14  # a relative distance from a bound that rounding could explain
 TINY = 1e-300  # keeps a divisor from being zero
 
@@ -179,7 +180,7 @@ class Problem:
         orthogonal = error <= self.goal(scale)
         if self.is_gram or self.stop_d is not None or (self.backend.on_host and self.backend.xp.all(orthogonal)):
             return orthogonal
-        noise = 4 * self.A.precision * self.size(x)
+        noise = VANISHED * self.A.precision * self.size(x)
         return orthogonal | ((scale <= noise) & (self.linear is None or error <= x.shape[0] * noise))
 
     def confirmed(self, point: Point) -> Array:

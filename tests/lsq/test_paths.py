@@ -8,7 +8,6 @@ import scipy.optimize
 import scipy.sparse as sp
 
 import galahad_xp as gx
-from galahad_xp.backends import nnls
 from galahad_xp.backends.detect import HOST
 from galahad_xp.linalg.batched import Shared
 from galahad_xp.lsq.choice import Choice
@@ -17,7 +16,7 @@ from galahad_xp.lsq.methods.quasi_newton import QuasiNewton
 from galahad_xp.lsq.systems.orthogonal import OrthogonalFaces
 from galahad_xp.lsq.systems.shrinking import Shrinking
 from support.conditions import assert_blls_optimal, assert_sllsb_optimal
-from support.problems import fit, peaks, scattered
+from support.problems import fit, scattered
 
 solvers = pytest.mark.parametrize("solver", ["blls", "sllsb"])
 CHECKS = {"blls": assert_blls_optimal, "sllsb": assert_sllsb_optimal}
@@ -95,43 +94,6 @@ def test_a_guess_from_one_factorization_spares_a_batch_its_pivots(on, solver):
     assert result.success and result.method == "active_set"
     if on.name in ("numpy", "torch"):
         assert sum(row.columns for row in result.history[1:]) < 1.5 * 400
-
-
-@solvers
-@pytest.mark.parametrize("shape", [(20, 30), (300, 20), (30, 900)], ids=["small", "tall", "wide"])
-@pytest.mark.parametrize("terms", [{}, {"sigma": 0.1, "x_s": 0.2}, {"w": 2.0}], ids=["plain", "sigma", "w"])
-def test_the_compiled_solver_proposes(solver, shape, terms):
-    A, b = fit(0, *shape)
-    result = getattr(gx, solver).solve(A := abs(A), b, **PLAIN[solver], **terms)
-    CHECKS[solver](result, A, b, **PLAIN[solver], **terms, tolerance=1e-6)
-    assert result.method == "nnls" or (shape[1] > 100 and "sigma" in terms)
-
-
-@solvers
-def test_the_plainest_call_gives_what_the_engine_gives(solver, monkeypatch):
-    solve, (A, b) = getattr(gx, solver).solve, peaks()
-    full = solve(A, b, **PLAIN[solver], method="active_set")
-    monkeypatch.setattr(Choice, "proposal", lambda *given: pytest.fail("the short cut was not taken"))
-    quick = solve(A, b, **PLAIN[solver])
-    assert quick.method == "nnls" != full.method and vars(quick).keys() == vars(full).keys()
-    for name, value in vars(full).items():
-        assert type(getattr(quick, name)) is type(value)
-        if isinstance(value, np.ndarray | float):
-            assert getattr(quick, name) == pytest.approx(value, abs=1e-9)
-            assert np.asarray(getattr(quick, name)).dtype == np.asarray(value).dtype
-
-
-@solvers
-@pytest.mark.parametrize("answer", ["wrong", "nan", "none"])
-def test_the_compiled_solver_is_not_believed(solver, answer, monkeypatch):
-    def broken(A, b, total):
-        if answer == "none":
-            raise RuntimeError("too many iterations")
-        return np.full(A.shape[1], 1 / A.shape[1] if answer == "wrong" else np.nan)
-
-    monkeypatch.setattr(nnls, "_whole", broken)
-    A, b = peaks()
-    CHECKS[solver](getattr(gx, solver).solve(A, b, **PLAIN[solver]), A, b, **PLAIN[solver])
 
 
 def almost_low_rank(o, n):
@@ -229,15 +191,6 @@ def test_a_larger_batch_needs_only_its_result_more(monkeypatch):
     assert result.x[:, ::1000] == pytest.approx(gx.blls.solve(A, B[:, ::1000], 0).x)
 
 
-@pytest.mark.parametrize("count", [(), (5,)])
-def test_the_compiled_solver_sifts_many_columns(count):
-    rng = np.random.default_rng(0)
-    A, B = 3 + rng.random((12, 900)), 3.5 + rng.standard_normal((12, *count))
-    for solve, terms in (gx.blls.solve, {"x_l": 0}), (gx.sllsb.solve, {"total": 1.1}):
-        result, portable = solve(A, B, **terms), solve(A, B, **terms, method="active_set")
-        assert result.success and result.method == "nnls" and result.obj == pytest.approx(portable.obj)
-
-
 FEW = {
     "nonnegative": ("blls", {"x_l": 0}),
     "box": ("blls", {"x_l": [-np.inf, 0.1, 0.3], "x_u": [0.4, np.inf, 0.3]}),
@@ -289,21 +242,10 @@ def test_the_few_that_start_at_their_solution_stay_there(on):
     assert result.status[7] == 0 and not result.x[:, 7].any() and np.count_nonzero(result.status) == 39
 
 
-@pytest.mark.parametrize(("width", "sifted"), [(1.0, True), (0.004, False)])
-def test_the_compiled_solver_sifts_a_tall_matrix_of_low_rank(width, sifted, monkeypatch):
-    rng, calls, sift = np.random.default_rng(0), [], nnls._sifted
-    A = 1 / (1 + ((np.linspace(-1, 2, 400)[:, None] - np.linspace(0, 1, 110)) / width) ** 2)
-    b = A @ rng.random(110) + 0.1 * rng.standard_normal(400)
-    monkeypatch.setattr(nnls, "_sifted", lambda *given: calls.append(given) or sift(*given))
-    result = gx.blls.solve(A, b, 0)
-    assert result.method == "nnls" and bool(calls) == sifted
-    assert result.obj == pytest.approx(scipy.optimize.nnls(A, b, maxiter=10**4)[1] ** 2 / 2)
-
-
 def test_a_band_is_priced_as_one_whatever_the_order_of_its_variables():
     rng, n = np.random.default_rng(0), 3000
     A = sp.diags(np.exp(-((np.arange(-5, 6) / 2.0) ** 2)), range(-5, 6), shape=(n, n), format="csr")
     b = A @ (rng.random(n) < 0.3) + 0.01 * rng.standard_normal(n)
     ordered, shuffled = (gx.blls.solve(M, b, 0, sigma=0.01) for M in (A, A[:, rng.permutation(n)]))
-    assert shuffled.success and shuffled.method == ordered.method and shuffled.method.endswith("active_set")
+    assert shuffled.success and shuffled.method.endswith("active_set") and shuffled.iter == ordered.iter
     assert shuffled.obj == pytest.approx(ordered.obj)

@@ -53,7 +53,7 @@ def _factor(shifted: Any, M: Any, diagonal: Any) -> Any:
 def _substituted(U: Any, B: Any) -> Any:
     if B.size <= SERIAL * 4 and (len(U) <= SERIAL or B.shape[1] > 1):
         return lapack.dpotrs(U, B)[0]
-    if B.shape[1] > 8:
+    if B.shape[1] > max(8, len(U) / 6):
         return np.linalg.solve(np.triu(U), np.linalg.solve(np.triu(U).T, B))
     return column_by_column(U, B)
 

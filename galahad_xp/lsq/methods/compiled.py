@@ -6,28 +6,34 @@ from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.lsq.problem import Problem
+from galahad_xp.lsq.region import Region
 
 _CALLS, _PASSES = 6000, 300  # the array operations that the other methods would take, and their passes over x
 
 
-def is_cheap(backend: Backend, o: int, n: int, count: int = 1) -> bool:
+def cheap_price(backend: Backend, o: int, n: int, in_box: bool, count: int = 1) -> float:
+    """Infinite if the other methods would be quicker."""
+    if (kernel := backend.kernel) is None:
+        return math.inf
+    price = count * (kernel.price_in_box if in_box else kernel.price)(o, n)
     portable = _CALLS * backend.machine.call + _PASSES * backend.machine.entry * n * count
-    return backend.kernel is not None and count * backend.kernel.price(o, n) <= portable
+    return price if price <= portable else math.inf
 
 
 def price(problem: Problem) -> float:
-    """Infinite unless it is a dense sum of squares with x >= x_l >= 0 or on one simplex, and a small one."""
-    backend, xp, region = problem.backend, problem.backend.xp, problem.region
-    o, n = problem.A.shape
+    """Infinite unless it is a dense sum of squares, and a small one."""
+    region, (o, n) = problem.region, problem.A.shape
     dense = problem.A.is_common and not (problem.A.is_sparse or problem.A.is_operator or problem.is_gram)
-    if backend.kernel is None or not dense or problem.linear is not None or hasattr(problem.sigma, "shape"):
+    if problem.backend.kernel is None or not dense or problem.linear is not None or hasattr(problem.sigma, "shape"):
         return math.inf
-    if region.cohorts is None and not xp.all((region.lower >= 0) & xp.isinf(region.upper)):
-        return math.inf
-    if region.cohorts is not None and (region.may_jam or not region.cohorts.is_whole):
-        return math.inf
-    rows = o if problem.sigma is None else o + n
-    return problem.count * backend.kernel.price(rows, n) if is_cheap(backend, rows, n, problem.count) else math.inf
+    return cheap_price(problem.backend, o if problem.sigma is None else o + n, n, _is_box(region), problem.count)
+
+
+def _is_box(region: Region) -> bool:
+    """Whether it is neither one whole simplex nor, after a shift that costs no digits, x >= 0."""
+    if region.cohorts is not None:
+        return region.may_jam or not region.cohorts.is_whole
+    return not region.backend.xp.all((region.lower >= 0) & region.backend.xp.isinf(region.upper))
 
 
 def proposal(problem: Problem, ledger: Ledger) -> Array | None:
@@ -40,8 +46,13 @@ def proposal(problem: Problem, ledger: Ledger) -> Array | None:
         target = backend.full((n, problem.count), 0.0) + (0.0 if problem.x_s is None else rows @ problem.x_s)
         A, b = xp.concat([A, rows]), xp.concat([b, target])
     with ledger.timing("factorize"):
-        x = backend.kernel(A, b - A @ region.lower, None if region.cohorts is None else float(region.totals[0, 0]))
+        if _is_box(region):
+            sums = None if region.cohorts is None else (region.cohorts.matrix.dense(), region.totals)
+            x = backend.kernel.in_box(A, b, region.lower, region.upper, sums)
+        else:
+            x = backend.kernel(A, b - A @ region.lower, None if region.cohorts is None else float(region.totals[0, 0]))
+            x = None if x is None else region.lower + x
     if x is None or not backend.all_finite(x):
         return None
     ledger.count_factorization("dense", n * (n + 1) // 2)
-    return problem.snapped(region.lower + x)
+    return problem.snapped(region.enter(x) if _is_box(region) else x)
