@@ -33,7 +33,9 @@ class Method(Protocol):
     footprint: int = 1  # the numbers that it stores for each problem, beyond a few vectors
     on_gram: bool = False  # whether it runs on the Gram matrix, in place of A
 
-    def start(self, problem: Problem, point: Point) -> Any: ...
+    def start(self, problem: Problem, point: Point) -> Any:
+        """The first state, or None if it can do nothing for these problems."""
+
     def step(self, problem: Problem, state: Any) -> Any: ...
 
     def finished(self, problem: Problem, state: Any) -> Array:
@@ -110,7 +112,7 @@ class Driver:
         state, retired = None, Retired(backend, problem.count)
         try:
             state = method.start(problem, point)
-            while monitor.reason_to_stop() is None and monitor.failure is None:
+            while state is not None and monitor.reason_to_stop() is None and monitor.failure is None:
                 finished = method.finished(problem, state)
                 if (count := int(backend.xp.count_nonzero(finished))) == problem.count:
                     break

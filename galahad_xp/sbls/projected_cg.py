@@ -16,7 +16,8 @@ from galahad_xp.sbls.preconditioner import Preconditioner
 
 _RESTARTS = 8  # from the true residual
 _ROW_SLACK = 10  # times `stop_relative`, for a single row beside its own terms
-_QUIET = 1e-3  # a row whose terms vanish counts for this share of the largest
+_QUIET = 1e-3  # a row whose terms vanish counts for this share of the largest,
+_QUIET_CONSTRAINT = 1e-6  # or for this if it is a constraint, which every step meets to rounding
 _MARGIN = 0.5  # the recurred residual drifts from the true one
 _BALANCING = 20  # steps of Ruiz's scaling
 
@@ -79,9 +80,10 @@ class ProjectedCG:
 
         Their floor comes from the terms off the diagonal, since a penalty is on it.
         """
-        xp, terms = self._backend.xp, self._terms(V)
+        xp, terms, (m, n) = self._backend.xp, self._terms(V), self._A.shape
         coupling = terms - self._diagonal * abs(V) - 4 * EPS * terms
-        floor = _QUIET * self._backend.clip(xp.max(self._scale * coupling, axis=0), 0.0, float("inf"))
+        share = xp.concat([self._backend.full((n, 1), _QUIET), self._backend.full((m, 1), _QUIET_CONSTRAINT)])
+        floor = share * self._backend.clip(xp.max(self._scale * coupling, axis=0), 0.0, float("inf"))
         return terms + abs(rhs) + floor / self._scale
 
     def _is_small(self, residual: Array, margin: float = 1.0) -> Array:

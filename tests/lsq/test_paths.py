@@ -249,3 +249,10 @@ def test_a_band_is_priced_as_one_whatever_the_order_of_its_variables():
     ordered, shuffled = (gx.blls.solve(M, b, 0, sigma=0.01) for M in (A, A[:, rng.permutation(n)]))
     assert shuffled.success and shuffled.method.endswith("active_set") and shuffled.iter == ordered.iter
     assert shuffled.obj == pytest.approx(ordered.obj)
+
+
+def test_the_interior_method_passes_on_problems_without_bounds(on):
+    """The first problem is solved at its start, and it alone has a bound."""
+    A, b = fit(0, 20, 4)
+    result = on.blls(A, np.c_[0 * b, b], x_l=np.full((4, 2), [0, -np.inf]), method="interior")
+    assert result.success and result.x[:, 1] == pytest.approx(np.linalg.lstsq(A, b)[0])

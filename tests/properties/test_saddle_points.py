@@ -70,3 +70,12 @@ def test_dependent_rows_do_not_loosen_the_stopping_test():
     result = gx.sbls.solve(K[:1, :1], K[1:, :1], rhs=units * p["rhs"], preconditioner="identity")
     assert result.success
     assert_solved(p, units * result.xy)
+
+
+def test_a_tiny_entry_of_h_does_not_loosen_the_constraints():
+    A = np.array([[-2.0, -1, -2, -2, -1, 1, 2], [-2, -2, 0, 2, 1, -1, -1]])
+    rhs = np.array([-2.449487, -2.359362, 0.115285, 2.537597, 1.268818, -1.268826, -1.326728, 3.372776, -2.516848])
+    p = {"H": np.diag(np.geomspace(1, 1e-8, 7)), "A": A, "C": None, "rhs": rhs}
+    result = gx.sbls.solve(**p, preconditioner=12)
+    assert result.success and result.iter
+    assert_solved(p, result.xy)

@@ -71,9 +71,11 @@ class Interior(Method):
         self._indicator = options.indicator_type or (implied[0] if implied else None)
         self.footprint = system.footprint + 6 * options.series_order * problem.A.shape[1]
 
-    def start(self, problem: Problem, point: Point) -> State:
+    def start(self, problem: Problem, point: Point) -> State | None:
         backend, xp = problem.backend, problem.backend.xp
         sides = Sides(backend, problem.region.lower, problem.region.upper)
+        if not sides.size:  # only other problems of the batch have any
+            return None
         at = starting_point(problem, sides, point, self._options)
         mu = xp.mean(at.s * at.z, axis=0)
         zero, no_side = backend.full(problem.count, 0), at.s < 0
