@@ -124,16 +124,19 @@ class Choice:
         monitor, A = self._monitor, problem.A
         o, n = A.shape
         has_gram = isinstance(system, DenseSystem) and not problem.is_gram and (A.is_common or isinstance(A, Stack))
+        goes_on = warm  # whether the last exchanges start from the face at hand
         if n <= o or problem.sigma is not None or not small_faces:
             pivoting_price = pivoting.price(problem, system)
             if small_faces and (2 * exchange.price(problem) < pivoting_price or (warm and problem.count == 1)):
                 yield Exchange(monitor, cold=not warm, budget=pivoting_price)
+                goes_on = warm or not begun  # otherwise the point may still be that of the steps by products
             if not small_faces or _is_definite(problem, system):
                 on_gram = has_gram and (n <= 2 * o or A.is_sparse)
                 yield pivoting.Pivoting(monitor, system, cold=not (warm or begun), on_gram=on_gram)
+                goes_on = warm or n <= o  # otherwise its face may be too large to form
         budget = interior.price(problem, system) if self._name == "auto" else math.inf
         if small_faces:
-            yield Exchange(monitor, cold=not warm, on_gram=has_gram and n <= o, budget=budget)
+            yield Exchange(monitor, cold=not goes_on, on_gram=has_gram and n <= o, budget=budget)
         else:
             yield ProjectedGradient(self._gradient, monitor, system, budget=_NEWTON_STEPS)
 
