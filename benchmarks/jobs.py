@@ -286,6 +286,23 @@ def blls_thrusters(seed):
     return _blls(rng.standard_normal((6, n)), 4 * rng.standard_normal((6, count)), -1, 1, sigma=1e-3)
 
 
+def blls_filter(seed):
+    """A low-pass filter with limited coefficients."""
+    _, o, n = sized(seed, 400, 80)
+    frequencies = np.linspace(0, np.pi, o)
+    frequencies = frequencies[(frequencies < 1) | (frequencies > 1.2)]
+    return _blls(np.cos(frequencies[:, None] * np.arange(n)), 1.0 * (frequencies < 1), -0.1, 0.1)
+
+
+def blls_isotopes(seed):
+    """Overlapping isotope patterns in a mass spectrum, in no order."""
+    rng, o, n = sized(seed, 60_000, 8000)
+    starts, span = rng.integers(o - 60, size=n), np.arange(60)
+    patterns = sum(np.exp(-(((span - 5 - 10 * j) / 2) ** 2)) * rng.random((n, 1)) * 0.7**j for j in range(5))
+    A = sp.csr_matrix((patterns.ravel(), ((starts[:, None] + span).ravel(), np.repeat(np.arange(n), 60))), shape=(o, n))
+    return _blls(A, noisy(rng, A @ (rng.exponential(5, n) * (rng.random(n) < 0.3)), 0.1), 0, INF)
+
+
 def sllsb_ancestry(seed):
     """Each person's shares of related populations."""
     rng, o, n, count = sized(seed, 20_000, 25, 200)

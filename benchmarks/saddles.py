@@ -81,6 +81,14 @@ def sbls_spline(seed):
     return dict(H=H, A=np.vstack([np.ones(n), points.T]), C=None, rhs=rng.standard_normal(n + 3))
 
 
+def sbls_kriging(seed):
+    """Kriging weights for many places: small, dense, and nearly all right-hand sides."""
+    rng, n, count = sized(seed, 120, 2000)
+    points = rng.random((n, 2))
+    H = np.exp(-4 * np.linalg.norm(points[:, None] - points, axis=2))
+    return dict(H=H, A=np.ones((1, n)), C=None, rhs=rng.standard_normal((n + 1, count)))
+
+
 def sbls_loads(seed):
     """Control of a membrane under many loads."""
     rng, k, count = sized(seed, 120, 100)

@@ -1,7 +1,7 @@
 """Krylov refinement, and what all Krylov loops share."""
 
 from galahad_xp.backends.protocol import Backend
-from galahad_xp.core.types import Array, Map
+from galahad_xp.core.types import EPS, Array, Map
 
 _STRIDE = 5  # the steps between two reads from a device
 _PROMISED = 0.999  # the cosine between a residual and the image of a step that should leave a twentieth of it
@@ -18,13 +18,14 @@ def norms(backend: Backend, V: Array) -> Array:
 
 
 def refine(
-    backend: Backend, product: Map, solve: Map, rhs: Array, goal: Array | None, steps: int
+    backend: Backend, product: Map, solve: Map, rhs: Array, goal: Array | None, steps: int, unit: Array | None = None
 ) -> tuple[Array, Array]:
     """Solve product(x) = rhs with an approximate `solve`, until each residual norm is within `goal`.
 
     This is the generalized conjugate residual method (Eisenstat, Elman and Schultz, 1983). It removes
     the effect of a regularization in a few steps where plain refinement would crawl. Returns the
     solution and its true residual. Without a goal it takes every step, and reads nothing back.
+    If the matrix has norm one for an x in multiples of `unit`, it also stops at the rounding of x.
     """
     xp = backend.xp
     x = solve(rhs)
@@ -54,4 +55,5 @@ def refine(
         better = pending & (trial_size < size)
         x, residual = xp.where(better, trial, x), xp.where(better, trial_residual, residual)
         size = xp.where(better, trial_size, size)
+        floor = floor if unit is None else xp.maximum(floor, EPS * norms(backend, x / unit))
     return x, residual

@@ -49,6 +49,8 @@ class Saddle(ABC):
 
     def factorize(self, g: Array, c: Array, balanced: bool = False) -> None:
         self._g, self._c = g, c
+        # Where reading is free, a diagonal of zeros is left out of the products.
+        self._has_g, self._has_c = (not self._backend.on_host or bool(self._backend.xp.any(V != 0)) for V in (g, c))
         self._scale_x, self._scale_y = self._equilibration()
         self.scale = self._backend.xp.concat([self._scale_x, self._scale_y])
         if balanced:
@@ -133,7 +135,8 @@ class Saddle(ABC):
     def product(self, V: Array) -> Array:
         n = self._A.shape[1]
         x, y = V[:n, :], V[n:, :]
-        top, bottom = self._g * x + self._A.T @ y, self._A @ x - self._c * y
+        top = self._A.T @ y + self._g * x if self._has_g else self._A.T @ y
+        bottom = self._A @ x - self._c * y if self._has_c else self._A @ x
         top = top if self._G is None else top + self._G @ x
         bottom = bottom if self._C is None else bottom - self._C @ y
         return self._backend.xp.concat([top, bottom])
@@ -143,7 +146,8 @@ class Saddle(ABC):
         self._abs_A = self._abs_A or abs(self._A)
         G, A, C, n = self._abs_G, self._abs_A, self._abs_C, self._A.shape[1]
         x, y = abs(V[:n, :]), abs(V[n:, :])
-        top, bottom = abs(self._g) * x + A.T @ y, A @ x + abs(self._c) * y
+        top = A.T @ y + abs(self._g) * x if self._has_g else A.T @ y
+        bottom = A @ x + abs(self._c) * y if self._has_c else A @ x
         return self._backend.xp.concat([top if G is None else top + G @ x, bottom if C is None else bottom + C @ y])
 
     def approximate(self, rhs: Array) -> Array:
@@ -159,9 +163,8 @@ class Saddle(ABC):
         scaled = scaled * backend.quotient(1.0, unit)
         size = norms(backend, scaled)
         goal = None if tolerance is None else tolerance * size
-        V, residual = refine(
-            backend, lambda V: scale * self.product(V), lambda R: self.approximate(R / scale), scaled, goal, steps
-        )
+        product, solve = lambda V: scale * self.product(V), lambda R: self.approximate(R / scale)
+        V, residual = refine(backend, product, solve, scaled, goal, steps, None if goal is None else scale)
         return Solution(unit * V, xp.where(size > 0, norms(backend, residual) / size, 0.0), residual, unit)
 
 

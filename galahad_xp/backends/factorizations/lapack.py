@@ -1,5 +1,7 @@
 """Dense symmetric factorizations on the host."""
 
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from galahad_xp.core.types import Map
 
 _SMALL_ORDER = 30  # up to this order, neither LAPACK's factorization nor its solves use threads
 _BLOCK = 96  # rows that `_by_blocks` takes at a time
+_INVERSE = 4  # an inverse costs as much as one right-hand side for every so many rows, since dsytrs has no blocks
 
 
 def cholesky(M: Any) -> Map:
@@ -27,8 +30,8 @@ def cholesky(M: Any) -> Map:
         U = _by_blocks(M.T if M.flags.c_contiguous else M) if len(M) >= 12 * _BLOCK else np.linalg.cholesky(M.T).T
     except np.linalg.LinAlgError:
         raise FactorizationError(NOT_DEFINITE) from None
-
-    return lambda B: lapack.dpotrs(U, B)[0] if B.shape[1] > 4 else column_by_column(U, B)
+    corners = cache(lambda: [lapack.dtrtri(U[block, block])[0] for block in _blocks(len(U))])
+    return lambda B: _substituted_by_blocks(U, corners(), B) if B.shape[1] > 4 else column_by_column(U, B)
 
 
 def column_by_column(U: Any, B: Any) -> Any:
@@ -36,10 +39,24 @@ def column_by_column(U: Any, B: Any) -> Any:
     return np.array([blas.dtrsv(U, blas.dtrsv(U, b, trans=1)) for b in B.T]).T
 
 
+def _blocks(order: int) -> list[slice]:
+    return [slice(begin, begin + _BLOCK) for begin in range(0, order, _BLOCK)]
+
+
+def _substituted_by_blocks(U: Any, corners: list[Any], B: Any) -> Any:
+    """The same by NumPy's products, given the inverses of U's diagonal blocks."""
+    X, steps = np.empty(B.shape), list(zip(_blocks(len(U)), corners, strict=True))
+    for block, corner in steps:
+        X[block] = corner.T @ (B[block] - U[: block.start, block].T @ X[: block.start])
+    for block, corner in reversed(steps):
+        X[block] = corner @ (X[block] - U[block, block.stop :] @ X[block.stop :])
+    return X
+
+
 def _by_blocks(M: Any) -> Any:
     """M's upper triangle becomes the factor, by products alone. NumPy's own spends half of its time on copies."""
-    for begin in range(0, len(M), _BLOCK):
-        block = slice(begin, begin + _BLOCK)
+    for block in _blocks(len(M)):
+        begin = block.start
         panel = M[:begin, block].T @ M[:begin, begin:]
         np.subtract(M[block, begin:], panel, out=panel)
         corner = np.linalg.cholesky(panel[:, :_BLOCK])
@@ -56,4 +73,12 @@ def ldl(M: Any) -> Factors:
         raise FactorizationError("the dense factorization met a zero pivot")
     # Each 2 by 2 pivot has one eigenvalue of each sign.
     negatives = np.count_nonzero(factors.diagonal()[pivots > 0] < 0) + np.count_nonzero(pivots < 0) // 2
-    return Factors(lambda B: lapack.dsytrs(factors, pivots, B, lower=1)[0], int(negatives))
+    inverse = cache(lambda: np.linalg.inv(M))
+
+    def solve(B: Any) -> Any:
+        if len(M) > _SMALL_ORDER and _INVERSE * B.shape[1] >= len(M):
+            with suppress(np.linalg.LinAlgError):
+                return inverse() @ B
+        return lapack.dsytrs(factors, pivots, B, lower=1)[0]
+
+    return Factors(solve, int(negatives))
