@@ -12,7 +12,7 @@ from support.problems import fit, peaks, polytope
 
 A, B = peaks(o=60, n=30)
 CALLS = {
-    "blls": {"A": A, "b": B, "x_l": 0, "x_u": 9, "method": "active_set"},
+    "blls": {"A": A, "b": B, "x_l": 0, "x_u": 9, "linear": np.zeros(30)},  # no one-step proposal takes that term
     "sllsb": {"A": A, "b": B / 3, "method": "interior"},
     "wcp": polytope(),
 }
