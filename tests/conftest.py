@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
 
+from galahad_xp.backends.detect import HOST
 from support.backends import BACKENDS
 
 
@@ -14,6 +15,12 @@ def on(request):
     """The back end under test. `on.blls(...)` and the like take and return NumPy arrays, but solve there."""
     with BACKENDS[request.param]() as backend:
         yield backend
+
+
+@pytest.fixture
+def portable(monkeypatch):
+    """NumPy without its compiled kernel."""
+    monkeypatch.setattr(HOST, "active_set", None)
 
 
 def pytest_addoption(parser):

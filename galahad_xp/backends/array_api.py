@@ -14,10 +14,11 @@ from galahad_xp.backends import memory
 from galahad_xp.backends.factorizations import choice, superlu, unsymmetric
 from galahad_xp.backends.factorizations.ordering import envelope
 from galahad_xp.backends.machine import CPU, GPU, Machine
-from galahad_xp.backends.protocol import NOT_DEFINITE, SHIFTS, Factors, Kernel, Kind, Matrix, Plan
+from galahad_xp.backends.protocol import NOT_DEFINITE, SHIFTS, Factors, Kind, Matrix, Plan
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, ArrayLike, Map
+from galahad_xp.kernels import ActiveSet
 
 _KEPT = 2**14  # random numbers
 
@@ -45,7 +46,7 @@ class ArrayApiBackend:
     """The `Backend` protocol in the standard's own terms. The other back ends refine it."""
 
     name = "array_api"
-    kernel: Kernel | None = None
+    active_set: ActiveSet | None = None
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp, self.device = xp, device

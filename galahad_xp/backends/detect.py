@@ -1,5 +1,6 @@
 """Which back end an array belongs to. No library is imported for the sake of asking."""
 
+import os
 from typing import Any
 
 import array_api_compat
@@ -15,6 +16,11 @@ from galahad_xp.core.errors import InputError
 HOST = ScipyBackend()
 _PLAIN = (np.ndarray, np.generic, int, float, list)
 _ON_HOST = (*_PLAIN, sp.sparray, sp.spmatrix)
+
+
+def asked_for() -> str | None:
+    """The back end that the environment names for arrays on the host."""
+    return os.environ.get("GALAHAD_XP_BACKEND") or None
 
 
 def named(name: str) -> Backend:

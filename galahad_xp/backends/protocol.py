@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from galahad_xp.backends.machine import Machine
 from galahad_xp.core.types import Array, ArrayLike, Map
+from galahad_xp.kernels import ActiveSet
 
 Kind = Literal["definite", "quasidefinite", "indefinite"]
 """What is expected of a symmetric matrix. Only the last kind needs pivoting."""
@@ -42,22 +43,6 @@ class Plan(Protocol):
 
     def factorize(self, scale: Array, diagonal: Array) -> Factors:
         """Factorize diag(scale) K diag(scale) + diag(diagonal), or raise `FactorizationError`."""
-
-
-class Kernel(Protocol):
-    """A compiled solver for the x >= 0 with the least |A x - b|, for a dense A. Its answer is only a proposal."""
-
-    def price(self, o: int, n: int) -> float:
-        """The seconds for one b."""
-
-    def __call__(self, A: Array, B: Array, total: float | None) -> Array | None:
-        """B is one b or has one in each column, and x must sum to `total` if that is given. None if it gives up."""
-
-    def price_in_box(self, o: int, n: int) -> float: ...
-
-    def in_box(self, A: Array, B: Array, lower: Array, upper: Array, sums: tuple[Array, Array] | None = None) -> Array:
-        """The same within other bounds, and with E x = totals if `sums` has those two. The bounds and the totals have
-        as many dimensions as B, and one column may stand for all."""
 
 
 class Matrix(Protocol):
@@ -129,7 +114,7 @@ class Backend(Protocol):
     xp: Any
     device: Any
     on_host: bool  # whether reading a value back is free
-    kernel: Kernel | None
+    active_set: ActiveSet | None  # the compiled kernel, if there is one for this device
 
     @property
     def machine(self) -> Machine: ...

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from galahad_xp.backends import lean_numpy, lean_sparse, memory, nnls
+from galahad_xp import kernels
+from galahad_xp.backends import lean_sparse, memory
 from galahad_xp.backends.array_api import ArrayApiBackend, to_numpy
 from galahad_xp.backends.factorizations import lapack, stacks
 from galahad_xp.backends.protocol import Factors
@@ -18,10 +19,11 @@ class ScipyBackend(ArrayApiBackend):
     """NumPy's own quicker forms of the portable operations, and LAPACK."""
 
     name = "numpy"
+    array_type = np.ndarray
 
     def __init__(self) -> None:
-        super().__init__(lean_numpy, "cpu")
-        self.kernel = nnls.Nnls()
+        super().__init__(np, "cpu")
+        self.active_set = kernels.active_set
         memory.keep_heap_warm()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -34,7 +36,7 @@ class ScipyBackend(ArrayApiBackend):
         array = np.asarray(
             values if type(values) is np.ndarray else to_numpy(values), float if dtype is None else dtype
         )
-        return array if array.flags.forc else array.copy()  # BLAS needs unit strides
+        return array if array.flags.forc and array.flags.aligned else array.copy()  # BLAS needs unit strides
 
     def read(self, *scalars: Array) -> list[float]:
         return [float(scalar) for scalar in scalars]

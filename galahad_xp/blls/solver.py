@@ -6,19 +6,20 @@ from typing import Any
 from galahad_xp.blls.control import Control
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
-from galahad_xp.core.options import chosen_method, defaults, flattened, merged
+from galahad_xp.core.options import chosen_method, flattened, merged
 from galahad_xp.core.types import Array, ArrayLike, Map, MatrixLike
-from galahad_xp.inputs import checks, fits, plain
+from galahad_xp.inputs import checks, fits
 from galahad_xp.inputs.batch import Batch
 from galahad_xp.inputs.caller import Caller
 from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.inputs.operators import foreign_map, is_operator
 from galahad_xp.inputs.wrappers import unwrapped_bounds
-from galahad_xp.lsq import small
-from galahad_xp.lsq.choice import Choice
+from galahad_xp.kernels import SQUARES, UNCHECKED_GRAM
+from galahad_xp.lsq import report, small
 from galahad_xp.lsq.fit import Fit
 from galahad_xp.lsq.region import Region
 from galahad_xp.lsq.result import FitResult
+from galahad_xp.lsq.route import Wishes
 
 _FROM_SBLS = dict.fromkeys(["symmetric_linear_solver", "definite_linear_solver"], "symmetric_linear_solver")
 
@@ -125,9 +126,8 @@ def solve(
     >>> gx.blls.solve(A, [0, 2, 1, 2], x_l=-1, x_u=[9, 1, 2]).x.round(6)
     array([0.5, 1. , 1.5])
     """
-    host = plain.backend_of(A, b, sigma, w, x_s, L, linear, axis, x0, x_stat, M, callback, control, backend)
-    box = plain.box(x_l, x_u, A.shape[1], defaults(Control)) if host and not (options or least_norm) else None
-    if host and box is not None and (fields := small.fields(host, A, b, simplex=False, box=box)):
+    is_plain = L is axis is x_stat is M is callback is control is backend is None and not (options or least_norm)
+    if is_plain and (fields := small.fields(A, b, SQUARES, w, sigma, x_s, linear, x_l, x_u, None, x0)):
         return Result._of(fields)
     objective = fits.Given(A, b, False, axis, w, sigma, x_s, L, linear)
     return _solve(objective, x_l, x_u, least_norm, x0, x_stat, M, callback, control, backend, options)
@@ -170,6 +170,9 @@ def solve_gram(
     >>> gx.blls.solve_gram([[2, 1], [1, 2]], [4, -1], x_l=0).x.round(6)
     array([2., 0.])
     """
+    is_plain = L is axis is x_stat is M is callback is control is backend is None and not (options or least_norm)
+    if is_plain and (fields := small.fields(G, c, UNCHECKED_GRAM, None, sigma, x_s, linear, x_l, x_u, None, x0)):
+        return Result._of(fields)
     objective = fits.Given(G, c, True, axis, None, sigma, x_s, L, linear)
     return _solve(objective, x_l, x_u, least_norm, x0, x_stat, M, callback, control, backend, options)
 
@@ -199,9 +202,9 @@ def _solve(
         box = Region(caller.backend, *checks.representable(caller, lower, upper))
         x = _starting_point(terms.batch, box, x0, x_stat, control)
         precondition = _preconditioner(caller, monitor, M, n, control, method)
-        choice = Choice(control, monitor, method, caller.backend.library(control.symmetric_linear_solver), precondition)
-        fit = Fit(monitor, control, choice, terms, None if control.stop_d is None else (control.stop_d, 0.0))
-        return Result(**fit.fields(box, x, least_norm))
+        wishes = Wishes(control, monitor, method, caller.backend.library(control.symmetric_linear_solver), precondition)
+        fit = Fit(wishes, control, terms, None if control.stop_d is None else (control.stop_d, 0.0), least_norm)
+        return Result(**{name: value for name, value in fit.fields(box, x).items() if name not in report.OF_SUMS})
 
 
 def _with_weight(objective: fits.Given, control: Control) -> fits.Given:

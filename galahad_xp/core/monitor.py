@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from galahad_xp.core.errors import FactorizationError, InputError
+from galahad_xp.core.errors import InputError
 from galahad_xp.core.log import Log
 from galahad_xp.core.options import IterationOptions
 from galahad_xp.core.status import Status
@@ -42,7 +42,6 @@ class Monitor:
         self.history: list[Progress] = []
         self.iteration = 0
         self.tally: Counter[str] = Counter()  # of inner steps, by the result's name for them
-        self.failure: FactorizationError | None = None  # for the solver to work round, or to raise
         self.halted: Status | None = None  # a reason to stop that holds for the rest of the call
 
     def __enter__(self) -> None:
@@ -69,7 +68,7 @@ class Monitor:
 
     def begin_batch(self, columns: int) -> None:
         """Let the progress bar count the columns that leave the next method, and not its iterations."""
-        if self._bar is not None:
+        if self._bar is not None and columns:
             self._bar.unit = "column"
             self._bar.reset(total=columns)
 
@@ -77,6 +76,11 @@ class Monitor:
         """Count so many columns of the batch as done."""
         if self._bar is not None and self._bar.total:
             self._bar.update(columns)
+
+    def reach(self, columns: int) -> None:
+        """The same, for a count from the start of the batch."""
+        if self._bar is not None:
+            self.retire(columns - self._bar.n)
 
     def observe(self, method: str, figures: dict[str, Any], x: Callable[[], Array]) -> None:
         """Record the current iterate. `x` fetches it for the caller, and is called only on demand."""
@@ -107,10 +111,8 @@ class Monitor:
 
     @property
     def is_watched(self) -> bool:
-        """Whether the caller asked to see the iterations, or to cut them short."""
-        control = self._control
-        limited = control.maxit < IterationOptions.maxit or max(control.cpu_time_limit, control.clock_time_limit) >= 0
-        return limited or control.progress or self.log.level > 0 or self._callback is not None
+        """Whether the caller asked to see each iteration."""
+        return self.log.level > 0 or self._callback is not None
 
     def out_of_time(self) -> bool:
         """Whether a time limit has passed. Inner loops ask too."""

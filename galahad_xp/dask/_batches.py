@@ -21,7 +21,7 @@ BY_VARIABLE = ("x_l", "x_u", "x_s", "linear", "x0", "x_stat")
 
 def batch_of(A: Any, b: Array, axis: int | None) -> Batch:
     caller = Caller(HOST, HOST, is_single([getattr(A, "dtype", None), b.dtype]))
-    return arranged(caller, b, "b", A.shape[-2], axis, tuple(A.shape[:-2]))
+    return arranged(caller, tuple(b.shape), "b", A.shape[-2], axis, tuple(A.shape[:-2]))
 
 
 def weights_like(batch: Batch, w: Any, b: Array) -> Array:

@@ -63,14 +63,15 @@ class Batch:
             return None
         return self.columns(checks.finite_array(self.caller.backend, value, name), name, size)
 
-    def weight(self, value: ArrayLike, name: str) -> Any:
-        """A number that is at least 0, or one for each problem. None stands for zero."""
+    def weight(self, value: ArrayLike, name: str) -> Array | None:
+        """A number that is at least 0: one for all the problems, or one for each. None stands for zero."""
         backend, xp = self.caller.backend, self.caller.backend.xp
         if not isinstance(value, float) and (value := checks.finite_array(backend, value, name)).ndim and self.shape:
             self.require_one_each(tuple(value.shape), name)
             checks.reject(backend, value < 0, value, name, "at least 0")
             return xp.reshape(xp.broadcast_to(value, self.shape), (self.count,))
-        return checks.nonnegative_number(backend, value, name) or None
+        number = checks.nonnegative_number(backend, value, name)
+        return backend.full(1, number) if number else None
 
     def give(self, array: Array) -> Any:
         """A vector or a number for each problem, as the caller expects it."""
@@ -97,9 +98,9 @@ def _broadcasts(given: tuple[int, ...], whole: tuple[int, ...]) -> bool:
     return len(given) == len(whole) and all(have in (1, want) for have, want in zip(given, whole, strict=True))
 
 
-def arranged(caller: Caller, b: Array, name: str, size: int, axis: Any, stack: tuple[int, ...]) -> Batch:
+def arranged(caller: Caller, shape: tuple[int, ...], name: str, size: int, axis: Any, stack: tuple[int, ...]) -> Batch:
     """The batch that an array of observations makes with a matrix, or with a stack of them of this shape."""
-    shape, ndim = tuple(b.shape), max(b.ndim, 1)
+    ndim = max(len(shape), 1)
     if axis is None:
         axis = -1 if stack else 0
     if not hasattr(axis, "__index__") or not -ndim <= axis < ndim:

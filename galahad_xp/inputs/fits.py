@@ -31,27 +31,45 @@ class Terms(NamedTuple):
     A: Any  # `linalg.slots.select` makes it `Matrices`
     b: Array  # NaN where it is missing
     w: Array | None
-    sigma: Any
+    sigma: Array | None
     x_s: Array | None
     L: Matrix | None
     linear: Array | None
     is_gram: bool
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the whole batch can be read without forming anything as large as it."""
+        is_broadcast = isinstance(self.A, _GivenStack) and self.A.places is not None
+        return self.L is None and not is_broadcast and not isinstance(self.b, _SparseColumns)
+
+
+class _SparseColumns:
+    """A sparse b. Only a chunk of it at a time is made dense."""
+
+    def __init__(self, rows: Matrix) -> None:
+        self._rows, self.shape = rows, rows.shape[::-1]  # a row for each problem
+
+    def for_problems(self, columns: slice) -> Array:
+        return self._rows.take(self._rows.backend.arange(self.shape[1])[columns]).dense().T
+
 
 class _GivenStack:
-    """The caller's stack. Only a chunk of it at a time is broadcast and transposed."""
+    """The caller's stack. Only a chunk of it at a time is broadcast."""
+
+    is_operator = is_sparse = False
 
     def __init__(self, backend: Backend, array: Array, batch: Batch) -> None:
         xp, stack = backend.xp, tuple(array.shape[:-2])
-        self._backend, self.shape = backend, tuple(array.shape[-2:])
+        self.backend, self.shape = backend, tuple(array.shape[-2:])
         self._array = xp.reshape(array, (math.prod(stack), *self.shape))
         places = xp.broadcast_to(xp.reshape(backend.arange(math.prod(stack)), stack), batch.shape)
-        self._places = None if stack == batch.shape else xp.reshape(places, (batch.count,))
+        self.places = None if stack == batch.shape else xp.reshape(places, (batch.count,))
 
     def for_problems(self, columns: slice) -> Stack:
-        backend, xp, (o, n) = self._backend, self._backend.xp, self.shape
-        chunk = self._array[columns, ...] if self._places is None else backend.take(self._array, self._places[columns])
-        return Stack(backend, xp.reshape(xp.reshape(chunk.mT, (-1,)), (-1, n, o)))
+        if self.places is None:
+            return Stack(self.backend, self._array[columns, ...].mT)
+        return Stack(self.backend, self.backend.take(self._array, self.places[columns]).mT)
 
 
 class Given(NamedTuple):
@@ -82,7 +100,7 @@ class Given(NamedTuple):
         x_s, linear = batch.vector(self.x_s, "x_s", n), batch.vector(self.linear, "linear", n)
         if L is not None and (L := as_matrix(backend, L, "L")).shape[1] != n:
             raise InputError(f"L must have {n} columns, one for each variable, not shape {L.shape}")
-        if L is not None and self.is_gram and (len(A.shape) > 2 or hasattr(sigma, "shape")):
+        if L is not None and self.is_gram and (len(A.shape) > 2 or (sigma is not None and sigma.shape[0] > 1)):
             raise InputError("beside L, all problems must share G and sigma; otherwise add sigma L'L to a stack of G")
         A = Shared(A) if len(A.shape) == 2 else _GivenStack(backend, A, batch)
         return Terms(batch, A, b, w, sigma, x_s, None if sigma is None else L, linear, self.is_gram)
@@ -92,13 +110,17 @@ def _squares(caller: Caller, monitor: Monitor, given: Given) -> tuple[Batch, Any
     backend, A, b = caller.backend, given.A, given.b
     A = as_operator(caller, monitor, A, "A") if is_operator(A) else _matrices(backend, A, "A")
     _require_entries(A, "A")
+    o, stack = A.shape[-2], tuple(A.shape[:-2])
+    if is_sparse(b) and len(b.shape) == 2 and not stack and given.w is None:
+        batch, rows = arranged(caller, tuple(b.shape), "b", o, given.axis, stack), as_matrix(backend, b, "b")
+        return batch, A, _SparseColumns(rows if batch.axis else rows.T), None
     masked = np.ma.getmaskarray(b) if hasattr(b, "mask") and np.ma.is_masked(b) else None
     b = checks.real_array(backend, b if masked is None else np.where(masked, np.nan, b.data), "b")
-    batch = arranged(caller, b, "b", A.shape[-2], given.axis, tuple(A.shape[:-2]))
+    batch = arranged(caller, tuple(b.shape), "b", o, given.axis, stack)
     w = _weights(batch, given.w, b, masked)
-    if not backend.all_finite(b):
+    if not (backend.all_finite(b) if masked is None else (np.isfinite(given.b.data) | masked).all()):
         _require_weight_zero(batch, b, w)
-    return batch, A, _vectors(batch, b, A.shape[-2]), w
+    return batch, A, _vectors(batch, b, o), w
 
 
 def _gram(caller: Caller, given: Given) -> tuple[Batch, Any, Array, None]:
@@ -115,7 +137,7 @@ def _gram(caller: Caller, given: Given) -> tuple[Batch, Any, Array, None]:
         raise InputError("every matrix of the stack G must be symmetric")
     if not is_semidefinite(backend, G, caller.precision):
         raise InputError("G must be positive semidefinite, but it has a negative eigenvalue")
-    batch = arranged(caller, c, "c", n, given.axis, tuple(G.shape[:-2]))
+    batch = arranged(caller, tuple(c.shape), "c", n, given.axis, tuple(G.shape[:-2]))
     return batch, G, _vectors(batch, c, n), None
 
 

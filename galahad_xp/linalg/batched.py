@@ -20,7 +20,7 @@ from galahad_xp.linalg.structure import block
 class Shared:
     """One matrix or operator. Each problem scales its rows by its column of `roots`, the roots of its weights."""
 
-    def __init__(self, matrix: Any, roots: Array | None = None) -> None:
+    def __init__(self, matrix: Any, roots: Array | None = None, noise: float = EPS) -> None:
         self.backend: Backend = matrix.backend
         self.shape: tuple[int, int] = matrix.shape
         self.matrix, self.roots = matrix, roots
@@ -28,6 +28,7 @@ class Shared:
         self.is_sparse: bool = not self.is_operator and matrix.is_sparse
         self.is_common = roots is None  # whether all the problems have the very same matrix
         self.precision: float = matrix.precision if self.is_operator else EPS
+        self.noise = noise  # of the entries of a Gram matrix that is known only to its rounding
         self._spent = 0.0  # seconds, in `grams`
 
     @cached_property
@@ -83,7 +84,15 @@ class Shared:
         return Shared(self.matrix.on_face(free), self.roots)
 
     def magnitudes(self) -> "Shared":
+        """|A|. For an operator, an estimate of its products."""
         return Shared(abs(self.matrix), self.roots)
+
+    def without_roots(self) -> tuple["Shared", Array | None]:
+        return self if self.roots is None else Shared(self.matrix), self.roots
+
+    def packed(self) -> "Shared":
+        """Laid out for quick products."""
+        return self
 
     def envelope(self) -> "Shared":
         """A common matrix whose Gram matrix is at least that of each problem."""
@@ -155,7 +164,7 @@ class Stack:
     """A dense matrix for each problem, given by its columns: `columns[i, j]` is column j of problem i."""
 
     is_operator = is_sparse = is_common = False
-    precision = EPS
+    precision = noise = EPS
 
     def __init__(self, backend: Backend, columns: Array) -> None:
         self.backend, self._columns = backend, columns
@@ -196,6 +205,17 @@ class Stack:
     def restricted(self, subset: Subset, rows_too: bool = False) -> "Stack":
         columns = self.backend.xp.take(self._columns, subset.indices, axis=1)
         return Stack(self.backend, self.backend.take_columns(columns, subset.indices) if rows_too else columns)
+
+    @property
+    def array(self) -> Array:
+        return self._columns.mT
+
+    def without_roots(self) -> tuple["Stack", None]:
+        return self, None
+
+    def packed(self) -> "Stack":
+        xp = self.backend.xp
+        return Stack(self.backend, xp.reshape(xp.reshape(self._columns, (-1,)), self._columns.shape))
 
     def magnitudes(self) -> "Stack":
         return Stack(self.backend, abs(self._columns))

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.types import Array, Map
+from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.sides import Subset
 
 _PROBES = 16  # random vectors, for an estimate of the norms of rows or columns
+_SIGNS = 3  # the same for the size of the terms of a product, which may be rougher
+_FEW = 4 * _PROBES  # so many columns are formed
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,25 @@ class Operator:
 
     def __matmul__(self, V: Array) -> Array:
         return self.forward(V)
+
+    def __abs__(self) -> "Operator | Matrix":
+        """With many columns, each sum of magnitudes is estimated by the root of the sum of their squares."""
+        if self.shape[1] <= _FEW:
+            return abs(DenseMatrix(self.backend, self.dense()))
+        return replace(self, forward=partial(self._probed, self.forward), backward=partial(self._probed, self.backward))
+
+    def _probed(self, product: Map, V: Array) -> Array:
+        xp = self.backend.xp
+        signs = xp.sign(self.backend.random((V.shape[0], _SIGNS)))
+        return xp.sqrt(sum(product(signs[:, j : j + 1] * V) ** 2 for j in range(_SIGNS)) / _SIGNS)
+
+    def dense(self) -> Array:
+        return self._columns
+
+    @cached_property
+    def _columns(self) -> Array:
+        xp = self.backend.xp
+        return self @ xp.eye(self.shape[1], dtype=xp.float64, device=self.backend.device)
 
     def on_face(self, free: Array) -> "Operator":
         """The operator for products in which only these columns matter, if the caller's has a cheaper one."""
@@ -60,10 +83,9 @@ class Operator:
 
     def column_squares(self) -> Array:
         """Exact for a few columns. For more, an estimate from random products with the transpose."""
-        backend, xp, (o, n) = self.backend, self.backend.xp, self.shape
-        if n <= 4 * _PROBES:
-            columns = self @ xp.eye(n, dtype=xp.float64, device=backend.device)
-            return backend.dot(columns, columns)[:, None]
+        backend, (o, n) = self.backend, self.shape
+        if n <= _FEW:
+            return backend.dot(self.dense(), self.dense())[:, None]
         return estimated_squares(backend, self.backward, o)
 
 

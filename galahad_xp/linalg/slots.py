@@ -152,6 +152,14 @@ def either(backend: Backend, mask: Array, this: Any, other: Any) -> Any:
     return type(this)(*(backend.xp.where(mask, a, b) for a, b in zip(this, other, strict=True)))
 
 
+def replaced(backend: Backend, old: Any, chosen: Array, new: Any) -> Any:
+    """An array, or a named tuple of them, with new values for the chosen problems."""
+    xp, count = backend.xp, chosen.shape[0]
+    # The new columns are joined on after the old, and each problem takes its own from one or the other.
+    among_new = count - 1 + xp.cumulative_sum(xp.astype(chosen, xp.int64))
+    return select(backend, join(backend, [old, new]), xp.where(chosen, among_new, backend.arange(count)))
+
+
 def join(backend: Backend, pieces: list[Any]) -> Any:
     """Arrays, or named tuples of them, side by side."""
     first = pieces[0]

@@ -1,12 +1,13 @@
-"""A batch of problems, a point of theirs, and the stopping test."""
+"""A batch of problems, a point of theirs, and the goal that the methods aim at."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import EPS, Array
+from galahad_xp.linalg.batched import Matrices, Shared
 from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.slots import Slots, select
 from galahad_xp.lsq.region import Region
@@ -14,9 +15,9 @@ from galahad_xp.lsq.region import Region
 LARGEST = 1e130  # squares of products of such numbers and their rounding errors stay in range
 COSINE = 1e-12  # between the residual and a column, as a root mean square, that counts as zero
 _TERMS = 1e-2  # terms that cancel in a gradient count for so much of a residual: the test then asks for 1e-14 of them
-_GAP = 1e-8  # an objective that is proved to be so near the least, relatively, is enough
+GAP = 1e-8  # an objective that is proved to be so near the least, relatively, is enough
 _LOOSEST = 1e-7  # the largest cosine that such a proof may excuse
-VANISHED = 4  # the roundings of its terms that a residual of zero may have
+_VANISHED = 4  # the roundings of its terms that a residual of zero may have
 DUST = 5e-14  # a relative distance from a bound that rounding could explain
 TINY = 1e-300  # keeps a divisor from being zero
 
@@ -45,9 +46,9 @@ class Problem:
     is_gram: ClassVar[bool] = False
 
     backend: Backend
-    A: Any  # `Matrices`, with the row weights in them
+    A: Matrices  # with the row weights in them
     b: Array
-    sigma: Any
+    sigma: Array | None
     x_s: Array | None
     linear: Array | None
     region: Region
@@ -55,12 +56,17 @@ class Problem:
     diagonal: Array  # the same, made positive
     weights: Array  # its inverse, which weights the variables
     b_norm: Array
-    tolerance: Any  # on a point's error, relative to its scale
-    stop_d: Array | None = None  # the caller's bound on the slope, which replaces that test
-    offset: Any = 0.0  # a constant in the objective
+    tolerance: Array  # on a point's error, relative to its scale
+    takes_proof: bool  # whether that allows for strong convexity, which bounds the distance to the least objective
+    stop_d: Array | None = None  # the caller's bound on the slope, which replaces the goal and the judge's test
+    offset: Array | float = 0.0  # a constant in the objective
+    origin: Array | None = None  # if the variables are a step: where it starts
+    ceiling: Array | None = None  # on the error, whatever the scale
 
     @classmethod
-    def of(cls, A: Any, b: Array, sigma: Any, x_s: Array | None, linear: Array | None, region: Region) -> Self:
+    def of(
+        cls, A: Matrices, b: Array, sigma: Array | None, x_s: Array | None, linear: Array | None, region: Region
+    ) -> Self:
         backend, xp, n = A.backend, A.backend.xp, A.shape[1]
         squares = A.diagonal() if cls.is_gram else A.column_squares()
         b_norm = backend.full(b.shape[1], 0.0) if cls.is_gram else norms(backend, b)
@@ -73,12 +79,33 @@ class Problem:
         diagonal = squares if least >= LARGEST**-2 else _without_zeros(A, squares)
         if region.cohorts is not None and diagonal is not squares:  # rounding reaches the residual through a cohort
             squares = xp.where(region.cohorts.members, diagonal, squares)
-        tolerance = max(COSINE, 10 * A.precision) * math.sqrt(n)
-        if sigma is not None and linear is None and not cls.is_gram:
-            # Strong convexity bounds the distance to the least objective.
-            proven = xp.sqrt(_GAP * sigma / xp.max(diagonal, axis=0))
-            tolerance = backend.clip(proven, tolerance, max(tolerance, _LOOSEST * math.sqrt(n)))
-        return cls(backend, A, b, sigma, x_s, linear, region, squares, diagonal, 1 / diagonal, b_norm, tolerance)
+        tolerance = backend.full(1, _cosine(A) * math.sqrt(n))
+        if takes_proof := sigma is not None and linear is None and not cls.is_gram:
+            proven = xp.sqrt(GAP * sigma / xp.max(diagonal, axis=0))
+            tolerance = xp.maximum(backend.clip(proven, 0.0, _LOOSEST * math.sqrt(n)), tolerance)
+        data = A, b, sigma, x_s, linear, region
+        return cls(backend, *data, squares, diagonal, 1 / diagonal, b_norm, tolerance, takes_proof)
+
+    def without_proof(self) -> Self:
+        tolerance = self.backend.full(1, self.cosine * math.sqrt(self.A.shape[1]))
+        return replace(self, tolerance=tolerance, takes_proof=False)
+
+    def envelope(self) -> "Problem":
+        """One problem whose Hessian is at least that of each, if they share their matrix."""
+        if self.A.is_common and (self.sigma is None or self.sigma.shape[0] == 1):
+            return self.for_problems(slice(0, 1))
+        sigma = None if self.sigma is None else self.backend.xp.max(self.sigma, keepdims=True)
+        return self.of(self.shared.envelope(), self.b[:, :1], sigma, None, None, self.region)
+
+    @property
+    def cosine(self) -> float:
+        return _cosine(self.A)
+
+    @property
+    def shared(self) -> Shared:
+        """A, where it cannot be a stack."""
+        assert isinstance(self.A, Shared)
+        return self.A
 
     @property
     def count(self) -> int:
@@ -86,6 +113,12 @@ class Problem:
 
     def for_problems(self, columns: Array | slice) -> Self:
         return type(self)(*(select(self.backend, value, columns) for value in vars(self).values()))
+
+    def linear_term(self) -> Array:
+        """All of the objective that is linear along a flat direction."""
+        if not self.is_gram:
+            return self.linear
+        return -self.b if self.linear is None else self.linear - self.b
 
     def residual(self, x: Array) -> Array:
         return self.A.residual(x, self.b)
@@ -165,34 +198,24 @@ class Problem:
         return 1e3 * self.A.precision * self.size(x)
 
     def goal(self, scale: Array) -> Array:
-        """An error at which the stopping test is sure to be met."""
+        """The error at which a method may stop. It is cheap to test, and nearly always enough for the judge."""
         if self.stop_d is not None:
             return self.stop_d / self.backend.xp.sqrt(self.backend.xp.max(self.diagonal, axis=0))
-        return self.tolerance * scale
+        goal = self.tolerance * scale
+        return goal if self.ceiling is None else self.backend.xp.minimum(goal, self.ceiling)
 
-    def solved(self, point: Point) -> Array:
+    def reached(self, point: Point) -> Array:
         if self.stop_d is not None:
             return self.backend.xp.max(self.backend.xp.abs(point.slope), axis=0) <= self.stop_d
         return self.passes(point.x, point.scale, point.error)
 
     def passes(self, x: Array, scale: Array, error: Array) -> Array:
-        """The stopping test: the residual is orthogonal to the columns that can move, or has vanished."""
+        """Whether the residual is orthogonal to the columns that can move, or has vanished."""
         orthogonal = error <= self.goal(scale)
         if self.is_gram or self.stop_d is not None or (self.backend.on_host and self.backend.xp.all(orthogonal)):
             return orthogonal
-        noise = VANISHED * self.A.precision * self.size(x)
+        noise = _VANISHED * self.A.precision * self.size(x)
         return orthogonal | ((scale <= noise) & (self.linear is None or error <= x.shape[0] * noise))
-
-    def confirmed(self, point: Point) -> Array:
-        """Whether a fresh residual bears out a verdict on an updated one, to within its rounding.
-
-        This looser test is never enough alone: with nearly dependent columns a point far from the
-        optimum can pass it.
-        """
-        if self.stop_d is not None:
-            return self.solved(point)
-        noise = max(1e3 * EPS, 10 * self.A.precision) * math.sqrt(point.x.shape[0]) * self.size(point.x)
-        return point.error <= 2 * self.goal(point.scale) + noise
 
     def snapped(self, x: Array) -> Array:
         """A feasible x, with what only rounding keeps off a bound moved onto it, as happens in a perfect fit."""
@@ -209,7 +232,7 @@ class Problem:
 
     def with_gram_matrix(self) -> "Problem":
         """A problem that has the same Hessian, and no use but for that."""
-        return GramProblem(**vars(self) | {"A": self.A.gram, "b": self.b[:1, :]})
+        return GramProblem(**vars(replace(self, A=self.A.gram, b=self.b[:1, :])))
 
     def squared(self, point: Point) -> tuple["Problem", Point]:
         """The same problem and point on the Gram matrix. That is often quicker, but has half the digits."""
@@ -243,7 +266,11 @@ class GramProblem(Problem):
         return _TERMS * (self.size(x) + self._free_part(self.b if self.linear is None else self.b - self.linear, x))
 
 
-def _without_zeros(A: Any, squares: Array) -> Array:
+def _cosine(A: Matrices) -> float:
+    return max(COSINE, 10 * A.precision)
+
+
+def _without_zeros(A: Matrices, squares: Array) -> Array:
     """A zero column borrows the scale of the smallest other one."""
     backend, xp = A.backend, A.backend.xp
     tiny = ~(squares >= LARGEST**-2)

@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Backend, Matrix
-from galahad_xp.core.types import EPS, Array
+from galahad_xp.core.types import EPS, LEAST, Array
 from galahad_xp.linalg.sides import Subset
 
 _PASSES = 200  # of a projection; each fixes a share of the variables that are left, and ten are usually enough
+_DISTANT = 1e3  # times the largest entry of x: starting on a bound so far below zero would lose digits
 
 
 class Cohorts:
@@ -133,7 +134,9 @@ class Region(NamedTuple):
         if subset is not None:
             lower, upper = subset.pick(lower), subset.pick(upper)
             cohorts = cohorts and Cohorts(self.backend, subset.pick(cohorts.labels), cohorts.count)
-        return Region(self.backend, lower, upper, cohorts, 0.0, self.may_jam)
+        return Region(
+            self.backend, lower, upper, cohorts, cohorts and self.backend.full((cohorts.count, 1), 0.0), self.may_jam
+        )
 
     def moved(self, x: Array, step: Array) -> Array:
         """x + step, and exactly on a bound where the step reaches it."""
@@ -168,7 +171,7 @@ class Region(NamedTuple):
         xp, cohorts = self.backend.xp, self.cohorts
         if cohorts is None:
             return self.clipped(xp.zeros_like(x))
-        inside = cohorts.members & xp.isfinite(self.lower)
+        inside = cohorts.members & (self.lower > -_DISTANT * xp.max(xp.abs(x), axis=0) - LEAST)
         base = self.clipped(xp.where(inside, self.lower, 0.0))
         merit = xp.where(inside, -z, -math.inf)
         for _ in range(_PASSES):  # the best variable of each cohort is filled to its cap, then the next

@@ -31,6 +31,9 @@ class FitResult(BaseResult):
     """The number of conjugate-gradient steps."""
     method: str
     """The methods that ran, in order, joined by "+"."""
+    ray: Array | None = None
+    """If the status is `UNBOUNDED`, a direction in which x can move and the objective fall without end. Its largest
+    entry has size 1. In a batch it is zero for the other problems, and it is None if no problem is unbounded."""
 
     def _shown(self) -> dict[str, Any]:
         stat, status, ls_obj = (home_of(V).to_host(V) for V in (self.x_stat, self.status, self.ls_obj))

@@ -16,11 +16,12 @@ from galahad_xp.core.types import Array, ArrayLike
 from galahad_xp.inputs.fits import Given
 from galahad_xp.linalg.krylov import norms, refine
 from galahad_xp.linalg.slots import join, select
-from galahad_xp.lsq.choice import Choice
 from galahad_xp.lsq.options import FitOptions
 from galahad_xp.lsq.posing import Poser
 from galahad_xp.lsq.problem import Problem
 from galahad_xp.lsq.region import Region
+from galahad_xp.lsq.route import Wishes, has_small_faces
+from galahad_xp.lsq.systems.dense import DenseSystem
 
 _REFINEMENTS = 8
 _GOAL, _ENOUGH = 1e-11, 1e-5  # relative residuals: where refinement stops, and above which u does not exist
@@ -41,21 +42,23 @@ def adjoint(objective: Given, cohorts: Any, x_stat: ArrayLike, v: ArrayLike, bac
         terms = objective.checked(caller, monitor)
         batch, n, poser = terms.batch, terms.A.shape[1], Poser()
         free, v = batch.vector(x_stat, "x_stat", n) == 0, batch.vector(v, "the gradient of the loss", n)
-        choice = Choice(defaults(FitOptions), monitor, name="auto", library="auto", M=None)
+        wishes = Wishes(defaults(FitOptions), monitor, name="auto", library="auto", M=None)
         zero = caller.backend.full((n, 1), 0.0)  # the bounds play no part, since the face is given
         region = Region(caller.backend, zero, zero, cohorts(caller.backend, n))
         parts = []
         for at in monitor.chunks(batch.count, poser.width(terms)):
             some, faces, pulls = (select(caller.backend, value, at) for value in (terms, free, v))
-            parts.append(_on_faces(poser.problem(some, region), choice, faces, pulls))
+            parts.append(_on_faces(poser.problem(some, region), wishes, faces, pulls))
         return Adjoint(*map(batch.give, join(caller.backend, parts)))
 
 
-def _on_faces(problem: Problem, choice: Choice, free: Array, v: Array) -> Adjoint:
+def _on_faces(problem: Problem, wishes: Wishes, free: Array, v: Array) -> Adjoint:
     backend, xp, region = problem.backend, problem.backend.xp, problem.region
     weights = problem.weights * xp.astype(free, xp.float64)
     unit = xp.sqrt(weights)
-    solve = choice.for_faces(problem, int(xp.max(xp.count_nonzero(free, axis=0)))).factorize(problem, free, None)
+    is_small = has_small_faces(problem) and int(xp.max(xp.count_nonzero(free, axis=0))) <= 2 * problem.A.shape[0]
+    system = DenseSystem(problem, wishes.monitor.ledger, once=True) if is_small else wishes.system(problem)
+    solve = system.factorize(problem, free, None)
 
     def on_face(g: Array) -> Array:
         return unit * region.reduce(g, weights)

@@ -10,18 +10,17 @@ from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import chosen_method, merged
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
-from galahad_xp.inputs import checks, fits, plain
+from galahad_xp.inputs import checks, fits
 from galahad_xp.inputs.batch import Batch
 from galahad_xp.inputs.cohorts import labels_of, numbered, totals_of
 from galahad_xp.inputs.operators import is_operator
 from galahad_xp.inputs.wrappers import unwrapped_bounds
+from galahad_xp.kernels import SQUARES, UNCHECKED_GRAM
 from galahad_xp.lsq import small
-from galahad_xp.lsq.choice import Choice
-from galahad_xp.lsq.driver import Exit
 from galahad_xp.lsq.fit import Fit
-from galahad_xp.lsq.problem import TINY, Point, Problem
 from galahad_xp.lsq.region import Cohorts, Region
 from galahad_xp.lsq.result import FitResult
+from galahad_xp.lsq.route import Wishes
 from galahad_xp.sllsb.control import Control
 
 
@@ -136,10 +135,10 @@ def solve(
     >>> gx.sllsb.solve(A, [0, 2, 1, 2]).x.round(4)
     array([0.    , 0.3333, 0.6667])
     """
-    host = plain.backend_of(A, b, sigma, cohort, x_l, x_u, w, x_s, L, linear, axis, x0, callback, control, backend)
-    is_plain = not (options or least_norm) and isinstance(total, float) and total == 1
-    if host and is_plain and (fields := small.fields(host, A, b, simplex=True)):
-        return Result._of(fields | {"complementary_slackness": 0.0, "nbacts": 0})
+    is_plain = cohort is L is axis is callback is control is backend is None and not (options or least_norm)
+    terms = w, sigma, x_s, linear, 0.0 if x_l is None else x_l, x_u, total, x0
+    if is_plain and total is not None and (fields := small.fields(A, b, SQUARES, *terms)):
+        return Result._of(fields)
     objective = fits.Given(A, b, False, axis, w, sigma, x_s, L, linear)
     region = {"cohort": cohort, "x_l": x_l, "x_u": x_u}
     return _solve(objective, region, total, least_norm, x0, callback, control, backend, options)
@@ -175,6 +174,10 @@ def solve_gram(
     >>> gx.sllsb.solve_gram([[3, 0], [0, 1]], [0, 0]).x.round(6)
     array([0.25, 0.75])
     """
+    is_plain = cohort is L is axis is callback is control is backend is None and not (options or least_norm)
+    terms = None, sigma, x_s, linear, 0.0 if x_l is None else x_l, x_u, total, x0
+    if is_plain and total is not None and (fields := small.fields(G, c, UNCHECKED_GRAM, *terms)):
+        return Result._of(fields)
     objective = fits.Given(G, c, True, axis, None, sigma, x_s, L, linear)
     region = {"cohort": cohort, "x_l": x_l, "x_u": x_u}
     return _solve(objective, region, total, least_norm, x0, callback, control, backend, options)
@@ -200,10 +203,10 @@ def _solve(
         stop_d = None
         if control.stop_abs_d is not None or control.stop_rel_d is not None:
             stop_d = control.stop_abs_d or 0.0, control.stop_rel_d or 0.0
-        choice = Choice(control, monitor, method, caller.backend.library(control.symmetric_linear_solver), None)
-        fit = Fit(monitor, control, choice, terms, stop_d, _multipliers)
+        wishes = Wishes(control, monitor, method, caller.backend.library(control.symmetric_linear_solver), None)
+        fit = Fit(wishes, control, terms, stop_d, least_norm)
         simplices = _region(terms.batch, n, total, control, **region)
-        fields = fit.fields(simplices, terms.batch.vector(x0, "x0", n), least_norm)
+        fields = fit.fields(simplices, terms.batch.vector(x0, "x0", n))
         return Result(**fields, nbacts=monitor.tally["nbacts"])
 
 
@@ -248,17 +251,3 @@ def _unreachable(
             where = f"cohort {labels_of(names)[at[0]]!r}" + (f" of problem {at[1]}" if bad.shape[1] > 1 else "")
             return f"{name} sums to {float(sums[at]):g} in {where}, so x cannot sum to {float(totals[at[0], 0]):g}"
     return ""
-
-
-def _multipliers(problem: Problem, point: Point, left: Exit | None) -> dict[str, Array]:
-    """The result's own arrays. `left` has the dual variables of a point that is not on its face."""
-    backend, xp, region = problem.backend, problem.backend.xp, problem.region
-    zero = xp.zeros_like(point.f)
-    y, primal, slackness = backend.full((0, problem.count), 0.0), zero, zero + 0.0
-    if region.cohorts is not None:
-        z, weights = (point.z, xp.ones_like(point.x)) if left is None else (left.z, region.room(point.x) + TINY)
-        y, primal = region.cohorts.mean(point.g - z, weights), xp.max(xp.abs(region.gaps(point.x)), axis=0)
-    if left is not None:
-        distance = xp.where(left.z > 0, point.x - region.lower, region.upper - point.x)
-        slackness = xp.max(xp.where(xp.isfinite(distance), xp.abs(left.z) * distance, 0.0), axis=0)
-    return {"y": y, "primal_infeasibility": primal, "complementary_slackness": slackness}

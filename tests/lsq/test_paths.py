@@ -1,4 +1,4 @@
-"""Each path that the default can take is taken where it should be, and is right."""
+"""Each path that the default can take without the kernel is taken where it should be, and is right."""
 
 import tracemalloc
 
@@ -10,14 +10,11 @@ import scipy.sparse as sp
 import galahad_xp as gx
 from galahad_xp.backends.detect import HOST
 from galahad_xp.linalg.batched import Shared
-from galahad_xp.lsq.choice import Choice
-from galahad_xp.lsq.methods.exchange import Exchange
-from galahad_xp.lsq.methods.quasi_newton import QuasiNewton
-from galahad_xp.lsq.systems.orthogonal import OrthogonalFaces
-from galahad_xp.lsq.systems.shrinking import Shrinking
+from galahad_xp.lsq import route
 from support.conditions import assert_blls_optimal, assert_sllsb_optimal
 from support.problems import fit, scattered
 
+pytestmark = pytest.mark.usefixtures("portable")
 solvers = pytest.mark.parametrize("solver", ["blls", "sllsb"])
 CHECKS = {"blls": assert_blls_optimal, "sllsb": assert_sllsb_optimal}
 PLAIN = {"blls": {"x_l": 0}, "sllsb": {}}
@@ -25,8 +22,7 @@ PLAIN = {"blls": {"x_l": 0}, "sllsb": {}}
 
 def only(monkeypatch, method):
     """No other method may come to the rescue."""
-    monkeypatch.setattr(Choice, "methods", lambda self, problem, warm: [method(self._monitor)])
-    monkeypatch.setattr(Choice, "proposal", lambda self, problem: None)
+    monkeypatch.setattr(route, "ROUTE", [route.Stage(method, lambda case: True, ("auto",))])
 
 
 @solvers
@@ -34,7 +30,7 @@ def only(monkeypatch, method):
 def test_quasi_newton_steps_leave_the_resting_variables_out(on, solver, form, monkeypatch):
     sizes, restricted = [], Shared.restricted
     monkeypatch.setattr(Shared, "restricted", lambda *given: sizes.append(given[1].size) or restricted(*given))
-    only(monkeypatch, QuasiNewton)
+    only(monkeypatch, route.quasi_newton)
     rng, n = np.random.default_rng(0), 200
     A, terms = rng.standard_normal((300, n)), {"sigma": 3.0, "x_s": rng.random(n)}
     terms |= {"x_l": -0.5, "x_u": 0.5} if solver == "blls" else {"cohort": np.arange(n) % 11 - 1}
@@ -70,7 +66,7 @@ def test_a_batch_of_them_goes_in_groups_of_like_faces(on, solver):
 
 
 def test_caps_that_leave_a_cohort_no_free_variable(on, monkeypatch):
-    only(monkeypatch, lambda monitor: Exchange(monitor, cold=True))
+    only(monkeypatch, route.exchange)
     b = np.random.default_rng(0).permutation(40) * 1.0
     result = on.sllsb(np.eye(40) + 0.01, b, x_u=0.125)
     assert result.success and np.array_equal(result.x, 0.125 * (b >= 32))
@@ -123,7 +119,7 @@ def test_qr_factors_solve_what_the_gram_matrix_cannot(on, solver):
 @solvers
 @pytest.mark.parametrize("sigma", [0.0, 0.3])
 def test_qr_factors_alone_reach_the_optimum(on, solver, sigma, monkeypatch):
-    only(monkeypatch, lambda monitor: Exchange(monitor, cold=True, faces=OrthogonalFaces))
+    only(monkeypatch, route.orthogonal)
     (A, b), terms = fit(o=30, n=12), {"sigma": sigma, "x_s": np.linspace(-1, 1, 12)}
     terms |= {"x_l": -0.2, "x_u": 0.3} if solver == "blls" else {"cohort": np.arange(12) % 4 - 1}
     CHECKS[solver](getattr(on, solver)(sp.csr_array(A), b, **terms), A, b, **terms, tolerance=1e-6)
@@ -189,49 +185,6 @@ def test_a_larger_batch_needs_only_its_result_more(monkeypatch):
         extra.append(peak - kept)
     assert result.success and extra[1] < 2 * extra[0] and max(row.columns for row in result.history) < 1000
     assert result.x[:, ::1000] == pytest.approx(gx.blls.solve(A, B[:, ::1000], 0).x)
-
-
-FEW = {
-    "nonnegative": ("blls", {"x_l": 0}),
-    "box": ("blls", {"x_l": [-np.inf, 0.1, 0.3], "x_u": [0.4, np.inf, 0.3]}),
-    "terms": ("blls", {"x_l": 0, "sigma": 0.1, "x_s": 0.2, "linear": [0.1, -0.2, 0.0], "w": np.linspace(1, 2, 20)}),
-    "simplex": ("sllsb", {}),
-    "caps": ("sllsb", {"x_u": 0.5}),
-    "cohorts": ("sllsb", {"cohort": [0, -1, 0]}),
-}
-
-
-@pytest.mark.parametrize("units", [1.0, np.array([1e-2, 1, 1e2])], ids=["alike", "uneven"])
-@pytest.mark.parametrize("case", FEW)
-def test_many_problems_in_few_variables_try_every_face(on, case, units):
-    (solver, terms), rng = FEW[case], np.random.default_rng(0)
-    A = (1 + rng.random((20, 3))) * units
-    B = A @ rng.normal(0.3, 0.5, (3, 500)) + 0.1 * rng.standard_normal((20, 500))
-    result = getattr(on, solver)(A, B, **terms)
-    assert result.success and result.method.startswith("enumeration")
-    assert all(row.columns < 150 for row in result.history[1:])  # those that rounding left to another method
-    assert result.x == pytest.approx(getattr(gx, solver).solve(A, B, method="active_set", **terms).x, abs=1e-8)
-
-
-def test_trying_every_face_does_not_hide_an_unbounded_problem():
-    G, C = np.ones((2, 2)), np.tile([[1.0, 1.0], [1.0, 2.0]], 200)
-    assert np.array_equal(gx.blls.solve_gram(G, C).status, np.tile([0, gx.Status.UNBOUNDED], 200))
-    assert gx.blls.solve_gram(G + np.eye(2), C, x_l=0).method == "enumeration"
-
-
-@solvers
-def test_a_large_face_sheds_variables_without_new_factors(on, solver, monkeypatch):
-    steps, holding = [], Shrinking.holding
-    monkeypatch.setattr(Shrinking, "holding", lambda *given: steps.append(holding(*given)) or steps[-1])
-    only(monkeypatch, lambda monitor: Exchange(monitor, cold=True))
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((400, 5)) @ rng.standard_normal((5, 350)) + rng.standard_normal((400, 350))
-    b = A @ rng.dirichlet(np.full(350, 0.5)) + 0.01 * rng.standard_normal(400)
-    result = getattr(on, solver)(A, b, method="active_set", **PLAIN[solver])
-    CHECKS[solver](result, A, b, **PLAIN[solver])
-    assert result.iter < 20
-    if on.name in ("numpy", "torch"):  # on a GPU, factors of this order cost less than the further calls
-        assert sum(step is not None for step in steps) > result.nfacts / 2
 
 
 def test_the_few_that_start_at_their_solution_stay_there(on):

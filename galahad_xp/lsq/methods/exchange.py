@@ -13,25 +13,24 @@ from typing import Any, NamedTuple
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.slots import Retired, Slots, by_size, select
-from galahad_xp.lsq.driver import Exit, Method
+from galahad_xp.lsq.methods.protocol import Exit, Method
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.systems.dense import Faces
-from galahad_xp.lsq.systems.shrinking import Shrinking
 
 # The fewest runs, and the share of the steepest slope that a variable needs to be freed: where arithmetic costs
 # the most, and where calls do.
 _THRIFTY, _BOLD = (2, 0.2), (8, 0.1)
 _STRAGGLERS = 16  # when only one problem in so many has not reached its face's minimizer, the others go on
-_USUAL_FACE = 16  # the number of free variables that the prices assume
 _IDLE_LIMIT = 3
-_STEPS_AHEAD = 2  # it gives up when its budget would not pay for so many more steps like the last
+_LEGS = 50  # the most in one step, so that the driver can end a walk that takes too long
 
 
-def price(problem: Problem) -> float:
-    """Of a run that goes well: 15 steps, each with three solves on a face of the usual size."""
-    machine, size = problem.backend.machine, min(_USUAL_FACE, *problem.A.shape)
-    faces = problem.count * (Faces.forming_price(problem, size) + 3 * Faces.factor_price(machine, size))
-    return 15 * (2 * problem.A.price(problem.count) + 500 * machine.call + faces)
+class Work(NamedTuple):
+    """What a step took."""
+
+    formed: int = 0  # faces
+    factorized: int = 0  # faces
+    legs: int = 0
 
 
 class State(NamedTuple):
@@ -46,6 +45,7 @@ class State(NamedTuple):
     error: Array
     solved: Array
     idle: Array  # steps in a row that gained nothing
+    work: Work = Work()
 
 
 class Walk(NamedTuple):
@@ -61,21 +61,21 @@ class Walk(NamedTuple):
 
 @dataclass
 class Exchange(Method):
-    """`cold` sets the starting point aside for one with few free variables. `budget` is in seconds."""
+    """`cold` sets the starting point aside for one with few free variables. `is_bold` frees more at a time."""
 
     monitor: Monitor
     cold: bool
+    is_bold: bool
     on_gram: bool = False
-    budget: float = math.inf
     faces: type[Faces] = Faces
     name: str = "exchange"
 
-    def on_residuals(self) -> "Exchange":
-        return replace(self, cold=False, on_gram=False, budget=math.inf)
+    def resumed(self) -> "Exchange":
+        return replace(self, cold=False, on_gram=False)
 
     def start(self, problem: Problem, point: Point) -> State:
         backend, xp, region = problem.backend, problem.backend.xp, problem.region
-        x, r, free = point.x + 0.0, point.r, point.free  # a copy, since the steps overwrite x
+        x, r, free = xp.asarray(point.x, copy=True), point.r, point.free  # the steps overwrite x
         if self.cold:
             x = region.corner(point.x, point.z)
             r = problem.residual(x) if xp.any(x != point.x) else r
@@ -85,15 +85,16 @@ class Exchange(Method):
         rise = -unit * xp.astype(~free & (x < region.upper), xp.float64)
         fall = unit * xp.astype(falls, xp.float64) if xp.any(falls | xp.isfinite(region.upper)) else None
         settled = backend.full(problem.count, self.cold) | ~xp.any(free, axis=0)
-        return _next_face(problem, x, r, rise, fall, Slots.of(backend, free), settled, backend.full(problem.count, 0))
+        face, idle = Slots.of(backend, free), backend.full(problem.count, 0)
+        return _next_face(problem, x, r, rise, fall, face, settled, idle, self.is_bold)
 
     def step(self, problem: Problem, state: State) -> State:
         backend, xp, face = problem.backend, problem.backend.xp, state.face
-        budget_before = self.budget
         x, lower, upper = face.pick(state.x), face.pick(problem.region.lower), face.pick(problem.region.upper)
         walk = Walk(lower - x, upper - x, pull=-state.z, step=xp.zeros_like(x), inside=face.used, blocked=state.solved)
         groups = by_size(backend, face.used, self.faces.depth(problem))
-        walk = groups.joined(backend, [self._walk(problem, face, walk, members) for members in groups.members])
+        walks, works = zip(*(self._walk(problem, face, walk, members) for members in groups.members), strict=True)
+        walk = groups.joined(backend, list(walks))
 
         at_lower, at_upper = walk.step <= walk.low, walk.step >= walk.high
         x = xp.where(at_lower, lower, xp.where(at_upper, upper, backend.clip(x + walk.step, lower, upper)))
@@ -101,56 +102,47 @@ class Exchange(Method):
         rise = face.put(state.rise, -unit * xp.astype(x < upper, xp.float64))
         fall = state.fall if state.fall is None else face.put(state.fall, unit * xp.astype(x > lower, xp.float64))
         r = state.r + problem.A @ face.place(walk.step)
-        self.budget -= 2 * problem.A.price(problem.count) + 20 * backend.machine.entry * math.prod(rise.shape)
-        if self.budget < _STEPS_AHEAD * (budget_before - self.budget):
-            self.budget = -1.0
 
         # The difference of two objectives would lose the gain to rounding.
         gained = backend.dot(state.z, walk.step) < -((EPS * state.error) ** 2)
         newcomer = backend.arange(x.shape[0])[:, None] >= state.size
         changed = xp.any(xp.where(newcomer, walk.step != 0, ~walk.inside), axis=0)
         idle = xp.where(gained & changed, 0, state.idle + xp.astype(~walk.blocked, xp.int64))
-        return _next_face(problem, face.put(state.x, x), r, rise, fall, face.kept(walk.inside), ~walk.blocked, idle)
+        x, face = face.put(state.x, x), face.kept(walk.inside)
+        new = _next_face(problem, x, r, rise, fall, face, ~walk.blocked, idle, self.is_bold)
+        return new._replace(work=Work(*map(sum, zip(*works, strict=True))))
 
-    def _walk(self, problem: Problem, face: Slots, whole: Walk, members: Array | slice) -> Walk:
+    def _walk(self, problem: Problem, face: Slots, whole: Walk, members: Array | slice) -> tuple[Walk, Work]:
         """Go towards the minimizer on the face, and hold each variable that meets a bound on the way."""
-        backend, xp, machine = problem.backend, problem.backend.xp, problem.backend.machine
-        walk = whole
+        backend, xp, walk = problem.backend, problem.backend.xp, whole
         if not isinstance(members, slice):
             problem, face = problem.for_problems(members), face.for_problems(members).trimmed()
             walk = Walk(*(V[: face.size, :] if V.ndim == 2 else V for V in select(backend, whole, members)))
         faces = self.faces.of(problem, self.monitor.ledger, face)
-        retired = Retired(backend, problem.count)
-        self.budget -= problem.count * Faces.forming_price(problem, face.size)
-        d, factor_price = None, Faces.factor_price(machine, face.size)  # d is the Newton step
-        while True:
-            if d is None:
-                factors = Shrinking(faces, walk.inside)
-                d = factors.solve(walk.pull, None)
-                self.budget -= d.shape[1] * factor_price
+        retired, factorized = Retired(backend, problem.count), 0
+        for legs in range(1, _LEGS + 1):  # noqa: B007
+            d = faces.factorize(walk.inside)(walk.pull, None)  # the Newton step
+            factorized += d.shape[1]
             bound = xp.where(d < 0, walk.low, walk.high)
             reach = xp.where(d != 0, (bound - walk.step) / d, math.inf)
             alpha = backend.clip(xp.min(reach, axis=0), 0.0, 1.0)
             met = reach <= alpha
             step = xp.where(met, bound, backend.moved(walk.step, alpha, d))
             walk = Walk(walk.low, walk.high, (1 - alpha) * walk.pull, step, walk.inside & ~met, alpha < 1)
-            self.budget -= 60 * machine.call
             left = int(xp.count_nonzero(walk.blocked))
-            if _STRAGGLERS * left < problem.count or self.budget < 0 or self.monitor.out_of_time():
+            if _STRAGGLERS * left < problem.count or self.monitor.out_of_time():
                 break
-            # Those that have arrived are set aside, if that costs less than their factors.
-            if (d.shape[1] - left) * factor_price > 30 * machine.call:
+            if left < d.shape[1] and not self.is_bold:  # those that have arrived are set aside
                 rest = retired.add(~walk.blocked, walk)
-                walk, faces, d = select(backend, walk, rest), faces.for_problems(rest), None
-            elif (d := factors.holding(met, d)) is not None:
-                d = xp.where(walk.inside, (1 - alpha) * d, 0.0)
-        return Walk(*(_padded(problem, V, whole.step.shape[0]) for V in retired.with_last(walk)))
+                walk, faces = select(backend, walk, rest), faces.for_problems(rest)
+        walk = Walk(*(_padded(problem, V, whole.step.shape[0]) for V in retired.with_last(walk)))
+        return walk, Work(problem.count, factorized, legs)
 
     def finished(self, problem: Problem, state: State) -> Array:
-        return state.solved | (state.idle >= _IDLE_LIMIT) | (self.budget < 0)
+        return state.solved | (state.idle >= _IDLE_LIMIT)
 
     def exit(self, problem: Problem, state: State) -> Exit:
-        return Exit(state.x, state.solved)
+        return Exit(state.x, state.solved, state.r)
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:
         dual = problem.backend.xp.max(abs(state.z), axis=0)
@@ -165,7 +157,15 @@ def _padded(problem: Problem, V: Array, height: int) -> Array:
 
 
 def _next_face(
-    problem: Problem, x: Array, r: Array, rise: Array, fall: Array | None, face: Slots, settled: Array, idle: Array
+    problem: Problem,
+    x: Array,
+    r: Array,
+    rise: Array,
+    fall: Array | None,
+    face: Slots,
+    settled: Array,
+    idle: Array,
+    is_bold: bool,
 ) -> State:
     """Take the gradient, and where x has `settled` at the minimizer on its face choose the variables to free."""
     backend, xp, region = problem.backend, problem.backend.xp, problem.region
@@ -180,8 +180,7 @@ def _next_face(
     size, on_face = xp.count_nonzero(face.used, axis=0), face.pick(z)
     rank = x.shape[0] if problem.is_gram or problem.sigma is not None else problem.A.shape[0]
     mean_size = int(xp.sum(size)) // problem.count
-    calls_dominate = problem.count * Faces.factor_price(backend.machine, _USUAL_FACE) < 60 * backend.machine.call
-    fewest, share = _BOLD if calls_dominate else _THRIFTY
+    fewest, share = _BOLD if is_bold else _THRIFTY
     runs = max(min(mean_size, rank - mean_size), min(fewest, rank))  # a face may double, up to the largest rank
     rows, best, length = _best_of_runs(problem, claims, runs)
     # The best claim of a run stands in for the others, so this bounds a `Point`'s error from above.

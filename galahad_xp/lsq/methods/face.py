@@ -26,7 +26,7 @@ def face_step(
     damping = options.stabilisation_weight if problem.sigma is None else problem.sigma + options.stabilisation_weight
     damped = problem.sigma is not None or options.stabilisation_weight > 0
     if problem.A.is_operator and options.stop_cg_relative is not None:  # z off the face is not read
-        problem = replace(problem, A=problem.A.on_face(point.free))
+        problem = replace(problem, A=problem.shared.on_face(point.free))
     r, z, d = point.r, point.z, xp.zeros_like(point.x)
     p, rho = d, xp.zeros_like(point.f)  # the direction, and z' times the preconditioned z
     running = xp.ones_like(point.f, dtype=xp.bool)

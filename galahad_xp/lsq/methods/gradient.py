@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array, Map
-from galahad_xp.lsq.driver import Method
 from galahad_xp.lsq.methods.face import face_step
+from galahad_xp.lsq.methods.protocol import Method
 from galahad_xp.lsq.methods.search import ArcSearch
 from galahad_xp.lsq.options import GradientOptions
 from galahad_xp.lsq.problem import Point, Problem
@@ -31,8 +31,8 @@ class State(NamedTuple):
 
 
 class ProjectedGradient(Method):
-    """`system` makes the steps on the face direct. `budget` ends the method after so many products, or direct
-    steps. `warm` lets a direct step try the starting face before any variable is freed."""
+    """`system` makes the steps on the face direct. `warm` lets such a step try the starting face before any variable
+    is freed, and `is_impatient` gives up if bounds keep cutting them very short."""
 
     name = "projected_gradient"
 
@@ -43,11 +43,12 @@ class ProjectedGradient(Method):
         system: System | None = None,
         *,
         M: Map | None = None,
-        budget: float = math.inf,
+        most_cg_steps: float = math.inf,
+        is_impatient: bool = False,
         warm: bool = False,
     ) -> None:
         self._options, self._monitor, self._system, self._M = options, monitor, system, M
-        self._budget, self._warm = budget, warm and system is not None
+        self._most_cg_steps, self._is_impatient, self._warm = most_cg_steps, is_impatient, warm and system is not None
         self._search = ArcSearch(options, monitor)
         self.footprint = 1 if system is None else system.footprint
 
@@ -66,7 +67,7 @@ class ProjectedGradient(Method):
             gain = gain - trial.change
         change_max = 2**62 if options.change_max is None else options.change_max
         settled = _changes(problem, start, point) <= change_max
-        d, steps = self._face_step(problem, point, state) if xp.any(settled) else (xp.zeros_like(point.x), 0)
+        d, steps = self._face_step(problem, point) if xp.any(settled) else (xp.zeros_like(point.x), 0)
         point, trial = self._search(problem, point, d * xp.astype(settled, xp.float64))
 
         changes = _changes(problem, start, point)
@@ -95,7 +96,7 @@ class ProjectedGradient(Method):
         curvature = xp.maximum(problem.curvature(d, problem.A @ d), problem.least_curvature(d))
         return xp.where(due, -backend.dot(z, d) / curvature, 0.0) * d
 
-    def _face_step(self, problem: Problem, point: Point, state: State) -> tuple[Array, int]:
+    def _face_step(self, problem: Problem, point: Point) -> tuple[Array, int]:
         xp, options, M = problem.backend.xp, self._options, self._M
         limit = options.cg_maxit if options.cg_maxit >= 0 else point.x.shape[0] + 1
         precondition: Map | None = None
@@ -107,8 +108,7 @@ class ProjectedGradient(Method):
         elif M is not None or not options.preconditioner:
             face, unit = xp.astype(point.free, xp.float64), xp.min(problem.weights)
             precondition = (lambda z: face * M(face * z)) if M is not None else (lambda z: unit * face * z)
-        if self._system is None and self._budget < math.inf:
-            limit = min(limit, max(1, int(self._budget / 2 - state.cg_steps)))
+        limit = int(min(limit, self._most_cg_steps))
         d, steps = face_step(problem, point, precondition, limit, options, self._monitor)
         self._monitor.tally["cg_iter"] += steps
         self._monitor.detail(
@@ -117,13 +117,8 @@ class ProjectedGradient(Method):
         return d, steps
 
     def finished(self, problem: Problem, state: State) -> Array:
-        ended = problem.solved(state.point) | (state.idle >= _IDLE_LIMIT)
-        if self._system is None:
-            products = 2 * state.cg_steps + 5 * state.iterations
-            return ended | (products >= self._budget)
-        # Newton steps that bounds keep cutting very short would use up any budget.
-        crawling = (state.alpha > 0) & (state.alpha < _CRAWL) & (state.iterations >= 2 and self._budget < math.inf)
-        return ended | crawling | (state.iterations >= self._budget)
+        crawling = (state.alpha > 0) & (state.alpha < _CRAWL) & (state.iterations >= 2 and self._is_impatient)
+        return problem.reached(state.point) | (state.idle >= _IDLE_LIMIT) | crawling
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:
         xp, point = problem.backend.xp, state.point

@@ -16,10 +16,10 @@ from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.options import given
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.sides import Sides
-from galahad_xp.lsq.driver import Exit, Method
 from galahad_xp.lsq.methods import series
 from galahad_xp.lsq.methods.interior_steps import Step, best_step, starting_point
 from galahad_xp.lsq.methods.pivoting import minimize_on
+from galahad_xp.lsq.methods.protocol import Exit, Method
 from galahad_xp.lsq.methods.series import Term
 from galahad_xp.lsq.options import InteriorOptions
 from galahad_xp.lsq.problem import Point, Problem
@@ -28,13 +28,6 @@ from galahad_xp.lsq.systems.protocol import System
 _INDICATORS = {"indicator_tol_p": 1, "indicator_tol_pd": 2, "indicator_tol_tapia": 3}
 _LONG_STEP = 0.8  # the progress from which arc 3 takes Zhao and Sun's trajectory
 _RIPE = 0.005  # s'z, relative to twice the objective, below which a settled prediction is tried
-
-
-def price(problem: Problem, system: System) -> float:
-    """Of a usual run: 25 steps, each with a factorization, three solves and some 400 operations on vectors."""
-    machine, n = problem.backend.machine, problem.A.shape[1]
-    setup, factors, solve = system.prices(problem, n)
-    return setup + 25 * (factors + 3 * solve + 400 * (machine.call + machine.entry * n * problem.count))
 
 
 class Iterate(NamedTuple):
@@ -71,6 +64,9 @@ class Interior(Method):
         self._indicator = options.indicator_type or (implied[0] if implied else None)
         self.footprint = system.footprint + 6 * options.series_order * problem.A.shape[1]
 
+    def resumed(self) -> None:
+        return None  # the methods that follow go on to the exact face
+
     def start(self, problem: Problem, point: Point) -> State | None:
         backend, xp = problem.backend, problem.backend.xp
         sides = Sides(backend, problem.region.lower, problem.region.upper)
@@ -78,7 +74,7 @@ class Interior(Method):
             return None
         at = starting_point(problem, sides, point, self._options)
         mu = xp.mean(at.s * at.z, axis=0)
-        zero, no_side = backend.full(problem.count, 0), at.s < 0
+        zero, no_side = backend.full(problem.count, 0), xp.zeros_like(at.s, dtype=xp.bool)
         step = Step(xp.full_like(mu, 0.5), xp.ones_like(mu), mu, merit=xp.full_like(mu, math.inf), backtracks=zero)
         return State(
             _iterate(problem, at, sides),
@@ -86,7 +82,7 @@ class Interior(Method):
             first_mu=mu,
             active=no_side,
             tried=~no_side,
-            landed=mu < 0,  # none has
+            landed=backend.full(problem.count, False),
             pounced=at.x,
             sides=sides,
             record=step.merit,
@@ -170,7 +166,7 @@ class Interior(Method):
         x = face.point.x
         landed = ripe & ~xp.any(face.leaving | face.entering | xp.isnan(x), axis=0)
         if not self._crossover:  # nothing will follow to check it
-            landed = landed & problem.solved(problem.point(region.enter(x)))
+            landed = landed & problem.reached(problem.point(region.enter(x)))
         self._monitor.detail(f"pounce: {int(xp.count_nonzero(landed))} of {int(xp.count_nonzero(ripe))} landed")
         return state._replace(tried=xp.where(ripe, state.active, state.tried), landed=landed, pounced=x)
 
@@ -205,13 +201,13 @@ class Interior(Method):
         xp, region, at = problem.backend.xp, problem.region, state.iterate.at
         on_face = region.enter(xp.where(state.landed, state.pounced, self._on_face(problem, state)))
         if self._crossover:
-            return Exit(on_face, claimed=state.landed & False)
+            return Exit(on_face, xp.zeros_like(state.landed), problem.residual(on_face))
         x = on_face if self._options.feasol else xp.where(state.landed, on_face, region.enter(at.x))
         z = state.sides.spread(at.z)
         active = xp.where(on_face == region.lower, -1, xp.astype(on_face == region.upper, xp.int64))
         if xp.any(state.landed):
             z = xp.where(state.landed, xp.where(active != 0, problem.point(on_face).z, 0.0), z)
-        return Exit(x, state.landed | self._converged(problem, state), z, active)
+        return Exit(x, state.landed | self._converged(problem, state), None, z, active)
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:
         xp, (at, f, _, dual, primal) = problem.backend.xp, state.iterate

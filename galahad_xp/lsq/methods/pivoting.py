@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.batched import Shared
-from galahad_xp.lsq.driver import Exit, Method
-from galahad_xp.lsq.methods.splitting import guess
+from galahad_xp.lsq.methods.protocol import Exit, Method
+from galahad_xp.lsq.methods.splitting import Allowance, guess
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.systems.protocol import System
 
@@ -19,13 +18,6 @@ _CHANCES = 2  # swaps that fail to beat the record by a tenth, before variables 
 _PATIENCE = 4  # the same, before giving up
 _REFINEMENTS = 3  # the most solves with one factorization
 _NOISE = 1e-14  # a relative violation that is too small to misplace a variable
-
-
-def price(problem: Problem, system: System) -> float:
-    """Of a run that goes well: six steps with two variables in three free, or three if a batch shares its guess."""
-    n = problem.A.shape[1]
-    steps = 3 if problem.count > 1 and isinstance(problem.A, Shared) else 6
-    return system.prices(problem, n).setup + steps * system.prices(problem, 2 * n // 3).factors
 
 
 class Face(NamedTuple):
@@ -56,7 +48,7 @@ def minimize_on(problem: Problem, system: System, free: Array, x: Array, r: Arra
         leaving = (x + slack < region.lower) | (x - slack > region.upper)
         entering = ~free & (xp.abs(point.slope) * root > noise)
         right_face = ~xp.any(leaving | entering, axis=0)
-        if not xp.any(right_face & ~problem.solved(point)):  # no other is worth refining
+        if not xp.any(right_face & ~problem.reached(point)):  # no other is worth refining
             break
     return Face(point, free, leaving, entering)
 
@@ -71,23 +63,24 @@ class State(NamedTuple):
 
 @dataclass
 class Pivoting(Method):
-    """`cold` says that the starting point knows nothing of the active set."""
+    """`cold` says that the starting point knows nothing of the active set. A guess at it may then spend `allowance`."""
 
     monitor: Monitor
     system: System
     cold: bool
+    allowance: Allowance | None
     on_gram: bool = False
     name: str = "active_set"
 
     def __post_init__(self) -> None:
         self.footprint = self.system.footprint
 
-    def on_residuals(self) -> "Pivoting":
+    def resumed(self) -> "Pivoting":
         return replace(self, cold=False, on_gram=False)
 
     def start(self, problem: Problem, point: Point) -> State:
         free = point.free
-        if self.cold and (x := guess(problem, self.system, point, self.monitor)) is not None:
+        if self.cold and (x := guess(problem, self.system, point, self.allowance, self.monitor)) is not None:
             point = point._replace(x=x, r=problem.residual(x))  # a step reads nothing else
             free = problem.region.free(x)
         elif self.cold:
@@ -111,8 +104,8 @@ class Pivoting(Method):
 
     def exit(self, problem: Problem, state: State) -> Exit:
         settled = state.misplaced == 0  # on the Gram matrix a claim only earns a second run
-        claimed = settled if self.on_gram else settled & problem.solved(state.point)
-        return Exit(problem.region.clipped(state.point.x), claimed)
+        claimed = settled if self.on_gram else settled & problem.reached(state.point)
+        return Exit(problem.region.clipped(state.point.x), claimed, state.point.r)
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:
         return super().figures(problem, state) | {"change": state.misplaced}

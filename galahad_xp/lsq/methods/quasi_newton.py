@@ -4,8 +4,7 @@ Nocedal (1980), Mathematics of Computation 35, 773-782; Kim, Sra and Dhillon (20
 3548-3563. A `step` here is a *look* at all the variables, which chooses a working set, and then many steps in that set.
 """
 
-import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from galahad_xp.core.monitor import Monitor
@@ -13,11 +12,10 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import may_look
 from galahad_xp.linalg.sides import Subset
-from galahad_xp.lsq.driver import Method
+from galahad_xp.lsq.methods.protocol import Method
 from galahad_xp.lsq.problem import TINY, Point, Problem
 from galahad_xp.lsq.systems.protocol import with_exact_sums
 
-FEWEST_STEPS = 40  # that it takes when all goes well
 _SHORT_MEMORY, _LONG_MEMORY = 4, 10  # pairs, where they cost about as much as the products and where far less
 _SHORTEST, _LONGEST = 8, 200  # the steps between two looks
 _REDUCTION = 0.02  # of the error, after which a working set gets that look
@@ -43,19 +41,16 @@ class State(NamedTuple):
     least: Array  # the least error so far
     idle: Array  # looks in a row that found no gain
     steps: int
+    share: float = 1.0  # of the variables, in the last working set
 
 
 @dataclass
 class QuasiNewton(Method):
-    """It gives up when it has spent its `budget` of seconds, or when its rate of progress shows that it will."""
-
     monitor: Monitor
-    budget: float = math.inf
+    has_long_memory: bool
     name: str = "quasi_newton"
-    _marks: list[tuple[float, float]] = field(default_factory=list)  # the seconds spent, and the digits still to gain
 
     def start(self, problem: Problem, point: Point) -> State:
-        self._marks = self._marks or [(0.0, _digits_to_go(problem, point, point.error))]
         return State(point, Pairs(), point.error, problem.backend.full(problem.count, 0), 0)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -81,15 +76,14 @@ class QuasiNewton(Method):
         curved = problem.curvature(d, point.r - old.r) > -1e-3 * backend.dot(old.z, d)
         useful = (point.error < 0.9 * state.least) | (curved & (point.f < old.f - 1e-13 * old.scale**2))
         least = xp.minimum(state.least, point.error)
-        spent = self._marks[-1][0] + 2 * problem.A.price(problem.count) + steps * price(small)
-        self._marks.append((spent, _digits_to_go(problem, point, least) if self.budget < math.inf else 0.0))
         pairs = Pairs(Pair(subset.place(s), subset.place(y), rho) for s, y, rho in pairs)
-        return State(point, pairs, least, xp.where(useful, 0, state.idle + 1), state.steps + steps)
+        idle = xp.where(useful, 0, state.idle + 1)
+        return State(point, pairs, least, idle, state.steps + steps, subset.size / old.x.shape[0])
 
     def _descend(self, problem: Problem, g: Array, pairs: Pairs, goal: Array, limit: int) -> tuple[Array, int]:
         """Minimize from x = 0, where the gradient is g. Each step goes to the best point on a projected chord."""
         backend, xp, dot, region = problem.backend, problem.backend.xp, problem.backend.dot, problem.region
-        memory = _LONG_MEMORY if price(problem) < 3 * problem.A.price(problem.count) else _SHORT_MEMORY
+        memory = _LONG_MEMORY if self.has_long_memory else _SHORT_MEMORY
         x = 0 * g
         for count in range(limit):
             free, z, slope = region.assess(x, g, problem.weights)
@@ -111,19 +105,12 @@ class QuasiNewton(Method):
         return x, limit
 
     def finished(self, problem: Problem, state: State) -> Array:
-        then, before = self._marks[(len(self._marks) - 1) // 2]
-        now, to_go = self._marks[-1]
-        # At its rate over the later half of the looks, the rest would take more than half the budget.
-        hopeless = now > self.budget / 5 and 2 * (now - then) * to_go > self.budget * (before - to_go)
-        return problem.solved(state.point) | (state.idle >= _IDLE_LIMIT) | (now > 2 * self.budget or hopeless)
+        return problem.reached(state.point) | (state.idle >= _IDLE_LIMIT)
 
-
-def price(problem: Problem) -> float:
-    """Of one step."""
-    machine = problem.backend.machine
-    operations = 70 if problem.region.cohorts is None else 120
-    products = problem.A.price(problem.count) * (1 if problem.is_gram else 2)
-    return products + operations * (2 * machine.call + machine.entry * problem.A.shape[1] * problem.count)
+    def digits_to_go(self, problem: Problem, state: State) -> float:
+        xp, point = problem.backend.xp, state.point
+        floor = problem.goal(point.scale) + problem.A.precision * problem.size(point.x) + TINY
+        return float(xp.mean(xp.log(1 + state.least / floor)))
 
 
 def _direction(problem: Problem, pairs: Pairs, z: Array, movable: Array, weights: Array) -> Array:
@@ -142,9 +129,3 @@ def _direction(problem: Problem, pairs: Pairs, z: Array, movable: Array, weights
     for (s, y, rho), share in zip(pairs, reversed(shares), strict=True):
         d += (share - rho * dot(y, d)) * s
     return with_exact_sums(problem, d * movable, None, weights)
-
-
-def _digits_to_go(problem: Problem, point: Point, error: Array) -> float:
-    xp = problem.backend.xp
-    floor = problem.goal(point.scale) + problem.A.precision * problem.size(point.x) + TINY
-    return float(xp.mean(xp.log(1 + error / floor)))

@@ -5,10 +5,10 @@ Their x and z are ours, and v is their z + u, so that z is the projection of v a
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.batched import Stack
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.systems.protocol import System
 
@@ -19,22 +19,24 @@ _LAST = 4  # of those, in which changes count
 _FEW = 0.02  # the share of the variables that one step of pivoting is trusted to place
 _OFF = 5  # the factor by which the penalty must be off, to be worth a new factorization
 _LEAST_FACTOR, _MOST_FACTOR = 0.03, 30  # in one change of the penalty
-_PIVOTS = 10  # the guess may cost as much as so many steps of pivoting
 
 
-def guess(problem: Problem, system: System, point: Point, monitor: Monitor) -> Array | None:
-    """A point within the bounds, or None if the guess would not repay its cost."""
+class Allowance(NamedTuple):
+    """In steps of the guess."""
+
+    steps: float  # what it may take in all
+    refactor: float  # what a factorization counts for
+    pivot: float  # what a step of pivoting counts for
+
+
+def guess(
+    problem: Problem, system: System, point: Point, allowance: Allowance | None, monitor: Monitor
+) -> Array | None:
+    """A point within the bounds, or None."""
     backend, xp, region, (n, count) = problem.backend, problem.backend.xp, problem.region, point.x.shape
-    if isinstance(problem.A, Stack):
+    if allowance is None:
         return None
-    common = _envelope(problem)
-    _, refactor, solve = system.prices(common, n)
-    pivot = system.prices(problem, n * 2 // 3).factors
-    price = _STEPS * (20 * backend.machine.call + count * n * 15 * backend.machine.entry)  # of one round of steps
-    price += _STEPS * min(count * solve, solve + count * n * n * 2 * backend.machine.flop)
-    budget = _PIVOTS * pivot - refactor
-    if budget < 4 * price:
-        return None
+    common, (budget, refactor, pivot) = problem.envelope(), allowance
     x = v = z = point.x
     penalty, prox = _PENALTY, None
     while budget > 0 and not monitor.out_of_time():
@@ -49,24 +51,15 @@ def guess(problem: Problem, system: System, point: Point, monitor: Monitor) -> A
         # The penalty that suits best is the ratio of the moves of the dual and the primal variables.
         moves = [xp.sum(backend.dot(move, problem.diagonal * move)) for move in (z - z_before, v - z - u_before)]
         changes, primal, dual = backend.read(xp.count_nonzero(free != (z == v)), *moves)
-        if changes <= count * price / pivot * max(_FEW * n, 1.0):
+        if changes <= count * _STEPS / pivot * max(_FEW * n, 1.0):
             break
-        budget -= price
+        budget -= _STEPS
         factor = min(max((dual / primal) ** 0.5, _LEAST_FACTOR), _MOST_FACTOR) if min(primal, dual) > 0 else 1.0
         if not 1 / _OFF < factor < _OFF:
             v = z + (v - z) / factor
             penalty, prox = penalty * factor, None
             budget -= refactor
     return z if backend.all_finite(z) else None
-
-
-def _envelope(problem: Problem) -> Problem:
-    """One problem whose Hessian is at least that of each."""
-    xp, sigma = problem.backend.xp, problem.sigma
-    if problem.A.is_common and not hasattr(sigma, "shape"):
-        return problem.for_problems(slice(0, 1))
-    sigma = float(xp.max(sigma)) if hasattr(sigma, "shape") else sigma
-    return type(problem).of(problem.A.envelope(), problem.b[:, :1], sigma, None, None, problem.region)
 
 
 def _proximal(problem: Problem, common: Problem, system: System, point: Point, penalty: float) -> Callable[..., Array]:

@@ -8,14 +8,13 @@ import math
 from dataclasses import replace
 
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import norms
+from galahad_xp.lsq import judge
 from galahad_xp.lsq.driver import Solver, for_some
-from galahad_xp.lsq.problem import COSINE, Point, Problem
+from galahad_xp.lsq.problem import Point, Problem
 
 GAP = 1e3  # a heavy row is so many times as long as all the light ones together
 _MODERATE = 30.0  # the same, once it is moderated
 _PASSES = 12
-_VISIBLE = 1e-6  # the cosine that an ordinary solve must reach with the rows that it could have overlooked
 
 
 def with_heavy_rows(solve: Solver, problem: Problem, point: Point, warm: bool) -> tuple[Point, Array]:
@@ -26,7 +25,7 @@ def with_heavy_rows(solve: Solver, problem: Problem, point: Point, warm: bool) -
     moderate = Problem.of(
         problem.A.scaled(factors), factors * problem.b, problem.sigma, problem.x_s, problem.linear, problem.region
     )
-    moderate = replace(moderate, tolerance=COSINE * math.sqrt(point.x.shape[0]), stop_d=problem.stop_d)
+    moderate = replace(moderate.without_proof(), stop_d=problem.stop_d)
     alone = Problem.of(problem.A.scaled(mask), mask * problem.b, None, None, None, problem.region)
     shifted, x, earlier = moderate, point.x, math.inf
     for _ in range(_PASSES):
@@ -34,34 +33,13 @@ def with_heavy_rows(solve: Solver, problem: Problem, point: Point, warm: bool) -
         x, warm = inner.x, True
         # The true gradient is that of the shifted problem, plus that of the heavy rows with this residual.
         rest = alone.point(x, alone.A @ x - alone.b - mask * factors * inner.r)
-        vanished = rest.scale <= alone.rounding(x)
-        solved = solved & alone.confirmed(rest) & (alone.solved(rest) | (rest.error > earlier / 2))
-        if xp.all(solved | ~(rest.error < earlier / 2)):
+        if xp.all((rest.error == 0) | ~(rest.error < earlier / 2)):
             break
         shifted = replace(moderate, b=moderate.b - mask * (1 - factors * factors) * inner.r)
         earlier = rest.error
-    r = factors * inner.r + xp.where(vanished, 0.0, rest.r)  # a fresh residual of a heavy row would be all rounding
-    point = problem.point(x, r)
-
-    def ordinary(problem: Problem, point: Point) -> tuple[Point, Array]:
-        return solve(problem, problem.point(point.x), True)
-
-    point, plain = for_some(~solved, ordinary, problem, point, solved)
-    if xp.all(solved):
-        return point, solved
-    return point, solved | (plain & _light_rows_count(problem, alone, mask, point))
-
-
-def _light_rows_count(problem: Problem, alone: Problem, mask: Array, point: Point) -> Array:
-    """Whether an ordinary solve has not overlooked the light rows. `alone` has only the heavy ones."""
-    backend, xp = problem.backend, problem.backend.xp
-    light = replace(
-        problem, squares=problem.A.scaled(1 - mask).column_squares(), b_norm=norms(backend, (1 - mask) * problem.b)
-    )
-    r_light, r_heavy = norms(backend, (1 - mask) * point.r), norms(backend, mask * point.r)
-    seen = xp.abs(point.slope) <= _VISIBLE * (xp.sqrt(light.squares) * r_light + xp.sqrt(alone.squares) * r_heavy)
-    exempt = (r_light <= light.rounding(point.x)) | (2 * xp.sum(mask, axis=0) > mask.shape[0])
-    return xp.all(seen, axis=0) | exempt
+    r = factors * inner.r + xp.where(rest.scale <= alone.rounding(x), 0.0, rest.r)  # free of the heavy rows' rounding
+    point, solved = judge.verdict(problem.without_proof(), problem.point(x), solved, r)
+    return for_some(~solved, lambda some, at: solve(some.without_proof(), at, True), problem, point, solved)
 
 
 def _moderation(problem: Problem) -> Array | None:

@@ -9,7 +9,7 @@ from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.slots import Slots, by_size, select
 from galahad_xp.lsq.problem import TINY, Problem
-from galahad_xp.lsq.systems.protocol import Prices, Solve, fits, with_exact_sums
+from galahad_xp.lsq.systems.protocol import Prices, Solve, has_memory, with_exact_sums
 
 _HELD = 1e40  # on the diagonal, this keeps a variable from moving
 
@@ -131,8 +131,8 @@ class DenseSystem:
         each = forming + Faces.factor_price(machine, size) + 150 * size * machine.entry
         factors = 100 * machine.call + count * each
         solve = 20 * machine.call + count * size**2 * 2 * machine.entry
-        setup = problem.A.gram_price() if from_gram else 0.0
-        return Prices(setup if fits(problem.backend, 4 * size**2) else math.inf, factors, solve)
+        setup = problem.shared.gram_price() if from_gram else 0.0
+        return Prices(setup if has_memory(problem.backend, 4 * size**2) else math.inf, factors, solve)
 
     def factorize(self, problem: Problem, free: Array, shift: Array | None) -> Solve:
         backend, xp = problem.backend, problem.backend.xp

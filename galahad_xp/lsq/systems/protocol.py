@@ -30,7 +30,7 @@ class System(Protocol):
         """A tiny multiple of H's diagonal is always added, so the solves are close but not exact."""
 
 
-def fits(backend: Backend, numbers: float) -> bool:
+def has_memory(backend: Backend, numbers: float) -> bool:
     """Whether there is memory for so many. Asking the machine takes a while."""
     return numbers <= backend.machine.workspace or 8 * numbers <= backend.memory()
 

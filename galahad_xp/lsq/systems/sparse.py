@@ -10,7 +10,7 @@ from galahad_xp.core.types import Array
 from galahad_xp.linalg.structure import block
 from galahad_xp.linalg.symmetric import SymmetricSystem
 from galahad_xp.lsq.problem import Problem
-from galahad_xp.lsq.systems.protocol import Prices, Solve, fits, with_exact_sums
+from galahad_xp.lsq.systems.protocol import Prices, Solve, has_memory, with_exact_sums
 
 _DISSECTED = 1e9  # from so many operations on, the analysis tries nested dissection, which takes long
 _LONG_ROW = 64  # a longer row would add too large a block to the Gram matrix, unless many rows are as long
@@ -28,7 +28,7 @@ class SparseSystem:
     """
 
     def __init__(self, problem: Problem, ledger: Ledger, library: str) -> None:
-        xp, A = problem.backend.xp, problem.A
+        xp, A = problem.backend.xp, problem.shared
         self._backend, self._A, self._cohorts = problem.backend, A.matrix, problem.region.cohorts
         self._library, self._ledger, self._is_gram = library, ledger, problem.is_gram
         self._copies = 0  # of the matrix, in the block-diagonal system
@@ -88,14 +88,14 @@ class SparseSystem:
             self._width = min(self._width, backend.bandwidth(self._matrix))  # the variables may be in any order
 
     def _can_be_formed(self) -> bool:
-        return fits(self._backend, 6 * min(self._pairs, self._A.shape[1] ** 2))
+        return has_memory(self._backend, 6 * min(self._pairs, self._A.shape[1] ** 2))
 
     def analyse(self) -> None:
         """Find the operations and the entries of the factors."""
         if self._counts is None:
             backend = self._backend
             work, memory = backend.estimate(self._matrix) if self._can_be_formed() else (math.inf, math.inf)
-            self._counts = (work, memory / 16) if fits(backend, memory / 8) else (math.inf, math.inf)
+            self._counts = (work, memory / 16) if has_memory(backend, memory / 8) else (math.inf, math.inf)
 
     def factorize(self, problem: Problem, free: Array, shift: Array | None) -> Solve:
         backend, xp, (n, count) = self._backend, self._backend.xp, free.shape
@@ -111,8 +111,8 @@ class SparseSystem:
         if self._kind != "definite":  # B's rows are scaled by the diagonal of the Schur complement
             unit = xp.astype(backend.arange(self._squares.shape[0]) < self._long, xp.float64)[:, None]
             roots = 1.0
-            if problem.A.roots is not None:
-                roots = xp.concat([problem.A.roots, backend.full((unit.shape[0] - self._long, count), 1.0)])
+            if problem.shared.roots is not None:
+                roots = xp.concat([problem.shared.roots, backend.full((unit.shape[0] - self._long, count), 1.0)])
             pivots = roots * roots * (self._squares @ weights) + unit
             scale = xp.concat([scale, roots * xp.sqrt(backend.quotient(1.0, pivots))])
             diagonal = xp.concat([diagonal, -xp.where(pivots > 0, unit / pivots, 1.0)])

@@ -5,7 +5,7 @@ import math
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.lsq.problem import Problem
-from galahad_xp.lsq.systems.protocol import Prices, Solve, fits, with_exact_sums
+from galahad_xp.lsq.systems.protocol import Prices, Solve, has_memory, with_exact_sums
 
 _SHIFT = 1e-10  # the share of the Hessian's diagonal that is always added, since P divides by it
 
@@ -24,12 +24,14 @@ class WideSystem:
     def prices(self, problem: Problem, size: int) -> Prices:
         machine, A, (o, n) = problem.backend.machine, problem.A, problem.A.shape
         if A.is_sparse:
-            forming = A.matrix.nnz**2 / n * 20 * machine.entry * (1 if problem.region.cohorts is None else 4)
+            forming = (
+                problem.shared.matrix.nnz**2 / n * 20 * machine.entry * (1 if problem.region.cohorts is None else 4)
+            )
         else:
             forming = o * n * (4 * machine.entry + 2 * o * machine.flop)
         factors = 80 * machine.call + problem.count * (forming + o * o * (40 * machine.entry + o * machine.flop))
         solve = 20 * machine.call + 2 * A.price(problem.count) + problem.count * o * o * machine.entry
-        return Prices(0.0 if fits(problem.backend, 4 * o * o) else math.inf, factors, solve)
+        return Prices(0.0 if has_memory(problem.backend, 4 * o * o) else math.inf, factors, solve)
 
     def factorize(self, problem: Problem, free: Array, shift: Array | None) -> Solve:
         backend, xp, A, o = problem.backend, problem.backend.xp, problem.A, problem.A.shape[0]
@@ -64,8 +66,8 @@ def _dense_product(problem: Problem, weights: Array) -> Array:
 
 def _sparse_product(problem: Problem, weights: Array) -> Array:
     """For one problem."""
-    backend, A, cohorts = problem.backend, problem.A.matrix, problem.region.cohorts
-    A = A if problem.A.roots is None else A.scaled(problem.A.roots)
+    backend, A, cohorts = problem.backend, problem.shared.matrix, problem.region.cohorts
+    A = A if problem.shared.roots is None else A.scaled(problem.shared.roots)
     S = A.T.gram(weights).dense()
     if cohorts is not None:
         sums = cohorts.matrix.scaled(columns=weights).product(A.T)

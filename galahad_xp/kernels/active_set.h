@@ -1,0 +1,564 @@
+// A primal active-set method: free the steepest variable, walk to the minimizer on the face, and hold each variable
+// that meets a bound on the way. Lawson and Hanson (1974), Solving Least Squares Problems, chapter 23.
+//
+// It works in rounds. Each starts from a fresh residual, so it also refines the one before. The first rounds use the
+// Gram matrix if there is one. The others use the columns of A: all of them, or if there are many a pool of the best.
+// A held variable's *claim* is the rate at which the objective would fall if it moved, with unit columns.
+#pragma once
+
+#include "point.h"
+
+namespace gx {
+
+class ActiveSet {
+  public:
+    KERNEL ActiveSet(const Batch& batch, Arena& arena)
+        : batch(batch), settings(batch.settings), problem(batch, arena), face(problem, arena), point(problem, arena),
+          n(batch.n), x(point.x), g(point.g), rise(arena.numbers(problem.width)), fall(arena.numbers(problem.width)),
+          first_g(arena.numbers(problem.width)), travel(arena.numbers(problem.width)), moves(arena.numbers(face.most)),
+          multipliers(arena.numbers(batch.cohorts)), pool(arena.indices(n)) {}
+
+    // Solve one problem and write its answer. `is_halted` is asked now and then.
+    template <class Halted>
+    KERNEL void solve(Index index, const Matrix* shared, Halted is_halted) {
+        steps = 0;
+        is_ray = is_full = false;
+        if (!problem.load(index, shared) || !is_convex() || !start(index)) {
+            team::once([&] { batch.figures(index, OUTCOME) = DECLINED; });
+            return;
+        }
+        double least = HUGEST;
+        for (int round = 0, idle = 0; !(error <= goal()) && idle < PATIENCE && may_step(); round++) {
+            if (round == GRAM_ROUNDS && !face.image && !problem.is_gram) {
+                set_up_face(true);
+                idle = 0;
+            }
+            const double before = steps;
+            descend(is_halted);
+            if (is_ray) {
+                break;
+            }
+            settle(round < 2 || pooled < n, round > 0 || face.image);
+            const bool is_sifting = pooled < n && steps > before;
+            idle = error < least / 2 || is_sifting ? 0 : idle + 1;
+            least = smaller(least, error);
+        }
+        report(index);
+    }
+
+  private:
+    static constexpr int PATIENCE = 3;  // rounds in a row without a gain
+    static constexpr int GRAM_ROUNDS = 2;
+    static constexpr int RUNS = 48;  // the fewest held variables in a pool
+
+    const Batch& batch;
+    const Settings& settings;
+    Problem problem;
+    Face face;
+    Point point;
+    const int n;
+    double *const x, *const g;
+    double *rise, *fall;  // times the gradient, these give the claims. Both are 0 if a variable is free or barred.
+    double* first_g;      // of this round
+    double* travel;       // of this round, without the rounding of x
+    double* moves;        // of the free variables, which the gradient has yet to follow
+    double* multipliers;
+    int* pool;
+    int pooled = 0;
+    double steps = 0;
+    double error = 0;
+    bool is_ray = false;
+    bool is_full = false;  // or halted
+
+    KERNEL double goal() const { return settings.goal * sqrt(double(n)); }
+    KERNEL bool may_step() const { return steps < settings.steps && !is_full; }
+    KERNEL bool is_inside(int j) const { return x[j] > problem.lower[j] && x[j] < problem.upper[j]; }
+    KERNEL double room(int j, bool up) const { return up ? problem.upper[j] - x[j] : x[j] - problem.lower[j]; }
+
+    KERNEL bool is_convex() {
+        const bool needs_check = problem.is_gram && !batch.is_trusted;
+        return !needs_check || (face.most == n && problem.is_semidefinite(face.basis, padded(n)));
+    }
+
+    // The main loop.
+    template <class Halted>
+    KERNEL void descend(Halted is_halted) {
+        begin_round();
+        minimize();
+        for (int tries = 0; tries < 8 * pooled + 8 && may_step(); tries++) {
+            const int j = steepest();
+            if (j < 0) {
+                break;
+            }
+            const double from = x[j];
+            team::once([&] { rise[j] = fall[j] = 0; });
+            if (!has_true_claim(j) || !release(j)) {
+                continue;
+            }
+            if (is_ray) {
+                break;
+            }
+            walk(face.rank - 1);
+            follow();
+            if (face.place[j] < 0 && x[j] == from) {
+                team::once([&] { rise[j] = fall[j] = 0; });
+            }
+            steps++;
+            is_full = is_full || (Index(steps) % 64 == 0 && is_halted());
+        }
+    }
+
+    // Starting.
+
+    KERNEL bool start(Index index) {
+        const bool with_images = !problem.A.gram;
+        read(batch.x0, index, n, 0, x);
+        fill(g, problem.width, 0);
+        error = HUGEST;
+        if (batch.x0.first) {
+            if (team::sum(n, [&](int j) { return !is_finite(x[j]); }) > 0 || !enter(true)) {
+                return false;
+            }
+            // The free columns of a good guess are independent. Any other start must be the answer itself.
+            const bool is_guess = set_up_face(with_images, 1e-10);
+            point.refresh(false);
+            error = point.measure(face);
+            if (is_guess || error <= goal()) {
+                return true;
+            }
+            fill(x, problem.width, 0);
+            error = HUGEST;
+        }
+        if (!enter(false)) {
+            return false;
+        }
+        face.clear(with_images);
+        set_up_anchors();
+        return true;
+    }
+
+    // Make x feasible. From a cold start, each cohort's total goes to the variables where it does the most good.
+    KERNEL bool enter(bool is_warm) {
+        team::each(n, [&](int j) { x[j] = clipped(x[j], problem.lower[j], problem.upper[j]); });
+        if (!is_warm) {
+            point.refresh(false);
+            point.differentiate(point.y);
+        }
+        fill(travel, problem.width, 0);
+        for (int c = 0; c < problem.cohorts; c++) {
+            auto merit = [&](int j, double gap) {
+                const double move = smaller(fabs(gap), room(j, gap > 0));
+                const double gain = (gap > 0 ? -g[j] : g[j]) - move * problem.A.squares[j] / 2;
+                return is_warm ? smaller(room(j, true), room(j, false)) : gain;
+            };
+            if (!close_gap(c, merit)) {
+                return false;
+            }
+        }
+        if (!is_warm && problem.cohorts > 0) {
+            point.refresh(false);
+            if (problem.A.gram && !problem.is_gram) {
+                const int count = team::select(n, point.list, [&](int j) { return travel[j] != 0; });
+                team::each(count, [&](int i) { point.values[i] = travel[point.list[i]]; });
+                add_hessian(point.list, point.values, count);
+            } else {
+                point.differentiate(point.y);
+            }
+        }
+        return true;
+    }
+
+    // Bring a cohort to its total, by moving one variable after another. False if the bounds do not allow it.
+    template <class Merit>
+    KERNEL bool close_gap(int c, Merit merit) {
+        for (int tries = 0; tries <= n + 2; tries++) {
+            const double gap =
+                problem.totals[c] - team::sum(n, [&](int j) { return problem.cohort[j] == c ? x[j] : 0; });
+            const double size = team::sum(n, [&](int j) { return problem.cohort[j] == c ? fabs(x[j]) : 0; });
+            if (fabs(gap) <= (tries ? 4 : 1) * EPS * size) {
+                return true;
+            }
+            const int j = team::best(n, -HUGEST, [&](int j) {
+                              return problem.cohort[j] == c && room(j, gap > 0) > 0 ? merit(j, gap) : -HUGEST;
+                          }).index;
+            if (j < 0 || tries > n) {
+                return fabs(gap) <= 16 * EPS * size;
+            }
+            const double target = clipped(x[j] + gap, problem.lower[j], problem.upper[j]);
+            team::once([&] {
+                travel[j] += target - x[j];
+                x[j] = target;
+            });
+        }
+        return false;
+    }
+
+    // Each cohort keeps a variable on the face, even if it is on a bound. Its gradient is the cohort's multiplier.
+    KERNEL void set_up_anchors() {
+        for (int c = 0; c < problem.cohorts; c++) {
+            const int j = team::best(n, 0, [&](int j) {
+                              return problem.cohort[j] != c ? 0.0 : is_inside(j) ? 3.0 : room(j, false) > 0 ? 2.0 : 1.0;
+                          }).index;
+            is_full = is_full || (j >= 0 && face.size == face.most);
+            if (j >= 0 && !is_full) {
+                face.admit(j);
+                face.offer_anchor();
+            }
+        }
+    }
+
+    // Free the variables that are inside their bounds. With a least pivot, it gives up at the first that is dependent.
+    KERNEL bool set_up_face(bool with_images, double least_pivot = 0) {
+        face.clear(with_images);
+        set_up_anchors();
+        if (least_pivot > 0 && team::sum(n, [&](int j) { return is_inside(j); }) > face.most) {
+            return false;
+        }
+        for (int j = 0; j < n && face.size < face.most; j++) {
+            if (face.place[j] >= 0 || !is_inside(j)) {
+                continue;
+            }
+            face.admit(j);
+            const double curvature = face.conjugate();
+            if (curvature > least_pivot * scaled_square() && !is_flat(curvature)) {
+                face.extend(curvature, 0);
+                face.offer_anchor();
+                continue;
+            }
+            face.hold(face.size - 1);
+            if (least_pivot > 0) {
+                return false;
+            }
+        }
+        return true;
+    }
+
+    // Choosing a variable.
+
+    KERNEL void mark(int j) const {
+        rise[j] = j < n && face.place[j] < 0 && room(j, true) > 0 ? -problem.unit[j] : 0.0;
+        fall[j] = j < n && face.place[j] < 0 && room(j, false) > 0 ? problem.unit[j] : 0.0;
+    }
+
+    KERNEL double claim(int j) const {
+        const double z = point.reduced(face, j);
+        return larger(z * rise[j], z * fall[j]);
+    }
+
+    KERNEL void begin_round() {
+        team::each(problem.width, [&](int j) { mark(j); });
+        team::each(face.most, [&](int i) { moves[i] = 0; });
+        copy(g, first_g, problem.width);
+        fill(travel, problem.width, 0);
+        const int runs = face.size > RUNS ? face.size : RUNS;
+        pooled = face.image && n > 2 * (face.size + runs) ? face.size + runs : n;
+        team::each(face.image ? pooled : 0, [&](int i) { pool[i] = pooled == n ? i : pool_member(i, runs); });
+    }
+
+    // The free variables, and then the best of each run of variables, since neighbours tend to be alike.
+    KERNEL int pool_member(int i, int runs) const {
+        if (i < face.size) {
+            return face.variable[i];
+        }
+        const int begin = int(Index(i - face.size) * n / runs);
+        const int end = int(Index(i - face.size + 1) * n / runs);
+        Choice best = {-HUGEST, begin};
+        for (int j = begin; j < end; j++) {
+            const double z = point.reduced(face, j);
+            const double value = larger(rise[j] != 0 ? z * rise[j] : -HUGEST, fall[j] != 0 ? z * fall[j] : -HUGEST);
+            best = value > best.value ? Choice{value, j} : best;
+        }
+        return best.index;
+    }
+
+    KERNEL int steepest() {
+        if (face.image) {
+            const int i = team::best(pooled, 0, [&](int i) { return claim(pool[i]); }).index;
+            return i < 0 ? -1 : pool[i];
+        }
+        if (problem.cohorts > 1 || batch.cohort.first) {
+            return team::best(n, 0, [&](int j) { return claim(j); }).index;
+        }
+        const double multiplier = problem.cohorts > 0 && face.anchor[0] >= 0 ? g[face.anchor[0]] : 0.0;
+        return team::best_of_packs(problem.width,
+                                   [&](int j) {
+                                       const Pack z = pack(g + j) - multiplier;
+                                       return larger(z * pack(rise + j), z * pack(fall + j));
+                                   })
+            .index;
+    }
+
+    // The rounding error that an entry of the gradient may have by now.
+    KERNEL double noise(int j) const {
+        if (face.image) {
+            return settings.goal / 8 * point.terms_of(j);
+        }
+        const double* row = problem.A.row(j);
+        const double* size = problem.is_gram ? x : travel;
+        const double added =
+            team::sum(face.size, [&](int i) { return fabs(row[face.variable[i]] * size[face.variable[i]]); });
+        return 4 * EPS * (added + fabs(first_g[j]) + (problem.is_gram ? point.rows[j] : 0.0));
+    }
+
+    KERNEL bool has_true_claim(int j) const {
+        const int anchor = face.anchor_of(j);
+        const double z = fabs(point.reduced(face, j));
+        if (!face.image && z > 1e-6 * fabs(first_g[j]) && !problem.is_gram) {
+            return true;
+        }
+        return z > noise(j) + (anchor < 0 ? 0.0 : noise(anchor));
+    }
+
+    // Freeing it.
+
+    // The squared length of the newest direction, with unit columns.
+    KERNEL double scaled_square() const {
+        const double* v = face.direction(face.rank) + face.image;
+        return team::sum(face.size,
+                         [&](int i) { return v[i] * v[i] * (problem.A.squares[face.variable[i]] + problem.sigma); });
+    }
+
+    // Whether rounding could explain the curvature along the newest direction.
+    KERNEL bool is_flat(double curvature) {
+        const double square = scaled_square();
+        if (!face.image || !(curvature > 0)) {
+            return !(curvature > (problem.is_gram ? 4 : 100) * EPS * square);
+        }
+        if (problem.sigma > 0 || curvature > face.size * settings.rounding * settings.rounding * square) {
+            return false;
+        }
+        const double* v = face.direction(face.rank);  // row by row, since some may be far heavier than others
+        auto column = [&](int i) { return problem.A.column(face.variable[i]); };
+        combine<true>(column, v + face.image, face.size, face.image, nullptr, face.vector);
+        const double longest = team::best(face.size, 0, [&](int i) {
+                                   return fabs(v[face.image + i]) / problem.unit[face.variable[i]];
+                               }).value;
+        return team::sum(problem.o, [&](int i) {
+                   return problem.w[i] > 0 && fabs(v[i]) > settings.rounding * (face.vector[i] + EPS * longest);
+               }) == 0;
+    }
+
+    // Put in the face's vector what gives the objective's slope as its product with a direction.
+    KERNEL void gather_gradient() {
+        double* pull = face.vector;
+        team::each_pack(face.image, [&](int i) { pack(pull + i) = pack(problem.w + i) * pack(point.y + i); });
+        team::each(padded(face.size), [&](int i) {
+            const int j = i < face.size ? face.variable[i] : -1;
+            pull[face.image + i] = j < 0 ? 0.0 : face.image ? problem.further(j, x) : g[j];
+        });
+    }
+
+    // Put variable j on the face, unless that would gain nothing.
+    KERNEL bool release(int j) {
+        if (face.size == face.most) {
+            is_full = true;
+            return false;
+        }
+        const double z = point.reduced(face, j);
+        face.admit(j);
+        double curvature = face.conjugate();
+        const bool flat = is_flat(curvature);
+        gather_gradient();
+        if (flat) {
+            curvature = curvature_if_flat(z);
+        }
+        const double slope = dot(face.direction(face.rank), face.vector, face.length());
+        if (!(curvature > 0 && (z > 0 ? slope > 0 : slope < 0))) {
+            is_ray = false;
+            face.hold(face.size - 1);
+            return false;
+        }
+        face.extend(curvature, slope);
+        face.offer_anchor();
+        team::once([&] { moves[face.size - 1] = 0; });
+        return true;
+    }
+
+    // Only a linear term can fall along a flat direction. If it clearly does, the walk goes on to the next bound, or
+    // there is none and the direction is a ray. Returns the curvature to assume, or zero to leave the variable held.
+    KERNEL double curvature_if_flat(double z) {
+        if (!face.image && !problem.is_gram) {
+            return 0;  // a later round can tell more
+        }
+        double* v = face.direction(face.rank) + face.image;
+        auto scaled = [&](int i) { return fabs(v[i]) / problem.unit[face.variable[i]]; };
+        const double longest = team::best(face.size, 0, scaled).value;
+        fill(face.direction(face.rank), face.image, 0);
+        const double slope = fabs(dot(v, face.vector + face.image, padded(face.size)));
+        const double terms = team::sum(face.size, [&](int i) {
+            const int j = face.variable[i];
+            return fabs(v[i]) * (fabs(problem.linear[j]) + (problem.is_gram ? fabs(problem.b[j]) : 0.0));
+        });
+        const double floor = 4 * EPS * longest * longest;
+        if (!(slope > (problem.is_gram ? settings.least_fall : settings.goal) * terms)) {
+            return problem.is_gram && slope > settings.rounding * terms ? floor : 0.0;
+        }
+        team::each(face.size, [&](int i) { v[i] = scaled(i) > 1e-11 * longest ? v[i] : 0.0; });
+        auto is_stopped = [&](int i) { return v[i] != 0 && is_finite(room(face.variable[i], (v[i] > 0) == (z < 0))); };
+        is_ray = team::sum(face.size, is_stopped) == 0;
+        return EPS * EPS * floor;
+    }
+
+    // Walking.
+
+    // Go to the minimizer on the face. The directions before the first have no slope.
+    KERNEL void walk(int first) {
+        for (int left = face.size; left >= 0 && first < face.rank; left--, first = 0) {
+            const double* uphill = face.vector + face.image;
+            auto direction = [&](int d) { return face.direction(first + d); };
+            combine(direction, face.slope + first, face.rank - first, face.length(), nullptr, face.vector);
+            const Choice stop = team::best(face.size, 0, [&](int i) {
+                const double distance = room(face.variable[i], uphill[i] < 0);
+                return fabs(uphill[i]) > distance ? fabs(uphill[i]) / distance : 0.0;
+            });
+            const double alpha = stop.index < 0 ? 1.0 : 1 / stop.value;
+            add(-alpha, face.vector, point.y, face.image);
+            team::each(face.size, [&](int i) {
+                const int j = face.variable[i];
+                const double bound = uphill[i] < 0 ? problem.upper[j] : problem.lower[j];
+                x[j] = i == stop.index ? bound : clipped(x[j] - alpha * uphill[i], problem.lower[j], problem.upper[j]);
+                moves[i] -= alpha * uphill[i];
+            });
+            team::each(face.rank - first, [&](int d) { face.slope[first + d] *= 1 - alpha; });
+            if (stop.index < 0) {
+                break;
+            }
+            hold(stop.index);
+        }
+    }
+
+    KERNEL void hold(int i) {
+        const int j = face.variable[i];
+        if (!face.image) {
+            add_hessian(face.variable + i, moves + i, 1);
+        }
+        team::once([&] {
+            travel[j] += moves[i];
+            moves[i] = moves[face.size - 1];
+        });
+        face.hold(i);
+        team::once([&] { mark(j); });
+    }
+
+    // g += H times a step in some of the variables.
+    KERNEL void add_hessian(const int* variables, const double* step, int count) {
+        const Matrix& A = problem.A;
+        if (A.is_banded) {
+            for (int i = 0; i < count; i++) {
+                const int* span = A.spans + 2 * variables[i];
+                add(step[i], A.row(variables[i]) + span[0], g + span[0], step[i] == 0 ? 0 : span[1] - span[0]);
+            }
+        } else {
+            combine([&](int i) { return A.row(variables[i]); }, step, count, problem.width, g, g);
+        }
+        team::each(problem.sigma > 0 ? count : 0, [&](int i) { g[variables[i]] += problem.sigma * step[i]; });
+    }
+
+    // Take the slopes from the residual or the gradient as it is now, and walk.
+    KERNEL void newton_step() {
+        gather_gradient();
+        auto keep = [&](int d, double product) { face.slope[d] = product; };
+        dots([&](int d) { return face.direction(d); }, face.rank, face.vector, face.length(), keep);
+        walk(0);
+    }
+
+    KERNEL void minimize() {
+        if (face.rank > 0) {
+            newton_step();
+            follow();
+        }
+    }
+
+    // Bring the gradient up to date.
+    KERNEL void follow() {
+        if (face.image) {
+            // The residual of a heavy row is far below the rounding of the step, so that is projected out too.
+            newton_step();
+            point.differentiate(point.y, pool, pooled);
+        } else {
+            add_hessian(face.variable, moves, face.size);
+        }
+        team::each(face.size, [&](int i) {
+            travel[face.variable[i]] += moves[i];
+            moves[i] = 0;
+        });
+    }
+
+    // Ending.
+
+    // Remove what rounding has left of the distances to bounds and of the gaps in the sums, and measure the error.
+    KERNEL void settle(bool snaps, bool keeps_y) {
+        const bool has_y = keeps_y && !problem.is_gram;
+        if (has_y && !face.image) {
+            point.add_product(travel, point.y, nullptr);
+        }
+        const double reach = settings.dust * sqrt(team::sum(snaps ? face.size : 0, [&](int i) {
+                                 const int j = face.variable[i];
+                                 return x[j] * x[j] * problem.A.squares[j];
+                             }));
+        for (int i = face.size - 1; i >= 0; i--) {
+            const int j = face.variable[i];
+            const bool up = room(j, true) < room(j, false);
+            if (room(j, up) < reach * problem.unit[j] &&
+                (problem.cohort[j] < 0 || face.members(problem.cohort[j]) > 1)) {
+                team::once([&] { x[j] = up ? problem.upper[j] : problem.lower[j]; });
+                face.hold(i);
+            }
+        }
+        for (int c = 0; c < problem.cohorts; c++) {
+            close_gap(c, [&](int j, double) { return is_inside(j) ? fabs(x[j]) : -1.0; });
+        }
+        point.refresh(has_y);
+        error = point.measure(face);
+    }
+
+    KERNEL void report(Index index) {
+        if (is_ray || error == HUGEST) {
+            point.refresh(false);
+            error = point.measure(face);
+        }
+        double dual = 0;
+        team::each(n, [&](int j) {
+            const double z = point.reduced(face, j);
+            const double slope = point.slope(face, j);
+            const bool is_high = room(j, true) == 0 && (room(j, false) > 0 || z < 0);
+            batch.x(index, j) = x[j];
+            batch.g(index, j) = g[j];
+            batch.z(index, j) = is_ray ? 0.0 : z - slope;
+            batch.x_stat(index, j) = is_inside(j) ? 0 : is_high ? 1 : -1;
+            dual = larger(dual, fabs(slope));
+        });
+        team::each(is_ray ? face.size : 0, [&](int i) {
+            const double entry = face.direction(face.rank - 1)[face.image + i];
+            batch.z(index, face.variable[i]) = face.slope[face.rank - 1] > 0 ? -entry : entry;
+        });
+        team::each(problem.o, [&](int i) {
+            const bool is_missing = batch.w.first && problem.w[i] == 0 && !is_finite(batch.b(index, i));
+            batch.r(index, i) = is_missing ? batch.b(index, i) : point.y[i];
+        });
+        double primal = 0;
+        for (int c = 0; c < problem.cohorts; c++) {
+            const double sum = team::sum(n, [&](int j) { return problem.cohort[j] == c ? x[j] : 0; });
+            primal = larger(primal, fabs(sum - problem.totals[c]));
+            team::once([&] { batch.y(index, c) = face.anchor[c] < 0 ? 0.0 : g[face.anchor[c]]; });
+        }
+        const double misfit = problem.is_gram ? (dot(x, point.y, problem.width) - dot(x, problem.b, problem.width)) / 2
+                                              : dot(point.y, point.weighted, problem.height) / 2;
+        const double further = team::sum(problem.has_terms ? n : 0, [&](int j) {
+            const double away = x[j] - problem.x_s[j];
+            return problem.linear[j] * x[j] + problem.sigma * away * away / 2;
+        });
+        Outcome outcome = steps >= settings.steps ? CUT_SHORT : MEASURED;
+        outcome = is_ray ? RAY : point.is_drowned() ? DOUBTFUL : outcome;
+        const double figures[FIGURES] = {double(is_finite(misfit + further) && error == error ? outcome : DECLINED),
+                                         error,
+                                         steps,
+                                         misfit + further,
+                                         misfit,
+                                         team::agreed({dual, 0}).value,
+                                         primal};
+        team::each(FIGURES, [&](int i) { batch.figures(index, i) = figures[i]; });
+    }
+};
+
+}  // namespace gx

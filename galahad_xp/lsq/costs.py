@@ -1,0 +1,99 @@
+"""Estimates of seconds, from operations counted in the units of a `Machine`. Only the route reads them.
+
+They settle one question that no rule of thumb can: how long to go on with a cheap method before a dear and sure one.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+from galahad_xp.linalg.batched import Shared
+from galahad_xp.lsq import tuning
+from galahad_xp.lsq.methods import exchange, gradient, quasi_newton
+from galahad_xp.lsq.methods.splitting import Allowance
+from galahad_xp.lsq.problem import Problem
+from galahad_xp.lsq.systems.dense import Faces
+from galahad_xp.lsq.systems.protocol import System
+from galahad_xp.lsq.systems.sparse import SparseSystem
+
+# Of whole runs.
+
+
+def pivoting(problem: Problem, system: System) -> float:
+    """With two variables in three free."""
+    n = problem.A.shape[1]
+    steps = tuning.SHARED_PIVOTS if problem.count > 1 and isinstance(problem.A, Shared) else tuning.PIVOTS
+    return system.prices(problem, n).setup + steps * system.prices(problem, 2 * n // 3).factors
+
+
+def pivoting_estimates(problem: Problem, best: Callable[[], System]) -> Iterator[float]:
+    """Each is better and dearer to find than the last. A sparse analysis comes only if the cheap ones are outspent."""
+    for look in (None, SparseSystem.measure, SparseSystem.analyse) if problem.A.is_sparse else ():
+        if look and isinstance(system := best(), SparseSystem):
+            look(system)
+        yield (1 if look is SparseSystem.analyse else 2) * pivoting(problem, best())  # until then, allow for some fill
+    if not problem.A.is_sparse:
+        yield pivoting(problem, best())
+
+
+def interior(problem: Problem, system: System) -> float:
+    """Each step has a factorization, three solves and some 400 operations on vectors."""
+    machine, n = problem.backend.machine, problem.A.shape[1]
+    setup, factors, solve = system.prices(problem, n)
+    vectors = 400 * (machine.call + machine.entry * n * problem.count)
+    return setup + tuning.INTERIOR_STEPS * (factors + 3 * solve + vectors)
+
+
+def guess(problem: Problem, system: System) -> Allowance | None:
+    """What a first guess of the face may spend, or None if it would not repay its cost."""
+    machine, n, count = problem.backend.machine, problem.A.shape[1], problem.count
+    if not isinstance(problem.A, Shared):
+        return None
+    _, refactor, solve = system.prices(problem.envelope(), n)
+    pivot = system.prices(problem, 2 * n // 3).factors
+    step = 20 * machine.call + 15 * count * n * machine.entry
+    step += min(count * solve, solve + 2 * count * n * n * machine.flop)
+    steps = (tuning.GUESS * pivot - refactor) / step
+    return Allowance(steps, refactor / step, pivot / step) if tuning.FEWEST_STEPS <= steps < math.inf else None
+
+
+# Of the step from one state to the next.
+
+
+def product_step(problem: Problem, share: float = 1.0) -> float:
+    """A quasi-Newton step in a share of the variables."""
+    machine = problem.backend.machine
+    operations = 70 if problem.region.cohorts is None else 120
+    products = problem.A.price(problem.count) * (1 if problem.is_gram else 2)
+    vectors = machine.entry * problem.A.shape[1] * problem.count
+    return share * (products + operations * vectors) + 2 * operations * machine.call
+
+
+def quasi_newton_step(problem: Problem, old: quasi_newton.State, new: quasi_newton.State) -> float:
+    return 2 * problem.A.price(problem.count) + (new.steps - old.steps) * product_step(problem, new.share)
+
+
+def gradient_step(problem: Problem, old: gradient.State, new: gradient.State) -> float:
+    """Its searches take about five products, and a step of conjugate gradients two."""
+    return (2.5 + new.cg_steps - old.cg_steps) * product_step(problem) / 2
+
+
+def newton_step(problem: Problem, system: System) -> float:
+    return system.prices(problem, problem.A.shape[1]).factors
+
+
+def exchange_step(problem: Problem, old: exchange.State, new: exchange.State) -> float:
+    machine, (formed, factorized, legs) = problem.backend.machine, new.work
+    size = old.face.size
+    faces = formed * Faces.forming_price(problem, size) + factorized * Faces.factor_price(machine, size)
+    vectors = 20 * machine.entry * problem.A.shape[1] * problem.count
+    return faces + 60 * legs * machine.call + 2 * problem.A.price(problem.count) + vectors
+
+
+def calls_dominate(problem: Problem) -> bool:
+    """Whether the batch is so small that the number of array operations counts for more than their size."""
+    machine = problem.backend.machine
+    return problem.count * Faces.factor_price(machine, tuning.USUAL_FACE) < 60 * machine.call
+
+
+def products_dominate(problem: Problem) -> bool:
+    return product_step(problem) < 3 * problem.A.price(problem.count)

@@ -1,0 +1,234 @@
+"""The one judge: every status of a fit comes from here.
+
+A point x is a solution if there is a residual y such that
+
+- in each row, y is within rounding of A x - b, beside the terms |A||x| + |b| of that row, and
+- each entry of the gradient that y gives, if its variable can move against it, is small beside its own terms |A|'|y|.
+
+Then x is the exact solution for data of which each entry is slightly changed. That is the componentwise backward
+error of the augmented system: Arioli, Duff and de Rijk (1989), Numerische Mathematik 55, 667-684. Usually y = A x - b
+will do. For a heavy row or a close fit that is mostly rounding, and y is the residual that followed the method's steps.
+
+Taken to the letter, this would ask for all the digits of an entry that ought to be zero. So each row and each entry of
+the gradient is allowed a little of what is *usual* in the problem, measured so that a few huge rows do not count.
+kernels/point.h repeats the test without those allowances.
+"""
+
+import math
+from dataclasses import replace
+
+from galahad_xp.backends.protocol import Backend
+from galahad_xp.core.types import EPS, Array
+from galahad_xp.linalg.krylov import norms
+from galahad_xp.linalg.slots import either
+from galahad_xp.lsq.options import InteriorOptions
+from galahad_xp.lsq.problem import COSINE, GAP, TINY, Point, Problem
+
+MARGIN = 10.0  # by which the judge is more lenient than the goal of the methods, which measure by norms
+ROUNDINGS = 32.0  # by which y may differ from A x - b, in units of the rounding of the row's terms
+CANCELLED = 4e-3  # what terms count for that must cancel to rounding, such as those of G x - c
+PROVED = 4 * GAP  # the distance to the least objective, relative to it, that strong convexity must prove
+RESOLVED = 1e-2  # the share of the objective of a Gram matrix that may be rounding, however large x is
+SLACKNESS = 1e-9  # the gap that a point of the interior may leave, relative to its objective
+FLAT = 1e-12  # the share of its terms that A may leave of a ray, in each row
+FALL = 1e-11  # the share of its terms by which a linear term must fall along a ray
+FALL_OF_GRAM = 1e-7  # the same for a Gram matrix. Less than the root of its rounding may come from a sum of squares.
+_UNUSUAL = 100.0  # how many times as large as the usual one a row may be, and still be allowed all that is usual
+_SAMPLE = 4096  # rows, from which to tell what is usual
+_SINGLE = 3.4e38, 1.2e-38  # the largest and the smallest number in single precision
+
+
+def limit(n: int, cosine: float = COSINE) -> float:
+    """On the norm of the entries' errors."""
+    return MARGIN * cosine * math.sqrt(n)
+
+
+def verdict(problem: Problem, point: Point, hopeful: Array, followed: Array | None = None) -> tuple[Point, Array]:
+    """Judge a point with a fresh residual. Only `hopeful` problems can pass, and `followed` is a candidate for y.
+
+    Returns the points, with the residual y where they are solutions, and which those are.
+    """
+    backend, xp = problem.backend, problem.backend.xp
+    if problem.stop_d is not None:
+        return point, problem.reached(point)
+    if not xp.any(hopeful):
+        return point, hopeful
+    terms = Terms(problem, point.x)
+    passed = terms.excess(point) <= 1
+    for y in terms.residuals(point.r, followed):
+        if xp.all(passed | ~hopeful):
+            break
+        trial = problem.point(point.x, y)
+        better = hopeful & ~passed & (terms.excess(trial) <= 1)
+        point, passed = either(backend, better, trial, point), passed | better
+    return point, hopeful & passed & terms.is_resolved(point)
+
+
+class Terms:
+    """The sizes of what cancels at x, in each row and in each entry of the gradient."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        xp, self._problem, self._x = problem.backend.xp, problem, x
+        self._magnitudes, self._unit = problem.A.magnitudes(), xp.sqrt(problem.weights)
+        self._fitted = self._magnitudes @ xp.abs(x)
+        self.rows = self._fitted + xp.abs(problem.b)
+        self._usual = _lower_quartile(problem, self.rows * self._unit if problem.is_gram else self.rows)
+        if not problem.is_gram:  # a row whose variables ought to be zero sees the rounding of the others
+            span = (self._magnitudes @ self._unit) * xp.max(xp.abs(x) / self._unit, axis=0)
+            self.rows = self.rows + (
+                span if problem.A.is_operator else problem.backend.clip(self._usual, EPS * span, span)
+            )
+        self.slack = ROUNDINGS * problem.A.precision * self.rows
+
+    def residuals(self, r: Array, followed: Array | None) -> list[Array]:
+        """The further candidates for y. In the last, the rows that are fitted to rounding have none."""
+        backend, xp = self._problem.backend, self._problem.backend.xp
+        if self._problem.is_gram:
+            return []
+        y = r if followed is None else backend.clip(followed, r - self.slack, r + self.slack)
+        vanished = xp.where(xp.abs(r) <= self.slack, 0.0, y)
+        return [vanished] if followed is None else [y, vanished]
+
+    def of_gradient(self, point: Point) -> Array:
+        problem, xp, (o, n) = self._problem, self._problem.backend.xp, self._problem.A.shape
+        if problem.is_gram:
+            usual = xp.minimum(norms(problem.backend, self.rows * self._unit), _UNUSUAL * math.sqrt(n) * self._usual)
+            terms = CANCELLED * (self.rows + usual / self._unit)
+        else:
+            # Each row is allowed the mean residual. A column with few entries gets as much of that as a full one.
+            usual = xp.minimum(self.rows, norms(problem.backend, point.r) / math.sqrt(o)) * self._moderation()
+            sums = self._magnitudes.back(problem.backend.full((o, 1), 1.0))
+            spread = problem.backend.quotient(xp.sqrt(o * problem.squares), sums)
+            spread = problem.backend.clip(spread, 1.0, math.sqrt(o))
+            terms = self._magnitudes.back(xp.abs(point.r)) + spread * self._magnitudes.back(usual)
+        if problem.sigma is not None:
+            x_s = xp.zeros_like(self._x) if problem.x_s is None else problem.x_s
+            terms = terms + problem.sigma * (xp.abs(self._x - x_s) + CANCELLED * (xp.abs(self._x) + xp.abs(x_s)))
+        terms = terms if problem.linear is None else terms + xp.abs(problem.linear)
+        if (cohorts := problem.region.cohorts) is None:
+            return terms
+        # A multiplier is a mean of the gradients of the free variables, so it brings their terms along.
+        return terms + cohorts.spread(cohorts.mean(terms, problem.weights * xp.astype(point.free, xp.float64)))
+
+    def _moderation(self) -> Array:
+        """1 for a row of the usual size, and as much less for a larger one as it is larger."""
+        return self._problem.backend.clip(_UNUSUAL * self._usual / (self.rows + TINY), 0.0, 1.0)
+
+    def noise(self) -> Array:
+        """What the rounding of the usual rows does to the gradient."""
+        problem = self._problem
+        return self.slack if problem.is_gram else self._magnitudes.back(self.slack * self._moderation())
+
+    def excess(self, point: Point) -> Array:
+        """The backward error over its limit."""
+        problem, backend, xp = self._problem, self._problem.backend, self._problem.backend.xp
+        error = norms(backend, point.slope / (self.of_gradient(point) + TINY))
+        excess = error / limit(self._x.shape[0], problem.cosine)
+        if not problem.takes_proof or problem.sigma is None:
+            return excess
+        # The gap is at most |slope|^2 / 2 sigma. What x can do nothing about does not count towards the objective.
+        reach = 10 * norms(backend, self._fitted) / math.sqrt(problem.A.shape[0])
+        visible, _ = problem.measure(self._x, xp.minimum(xp.abs(point.r), reach))
+        proof = norms(backend, point.slope) / (xp.sqrt(2 * PROVED * problem.sigma * visible) + TINY)
+        return xp.minimum(excess, proof)
+
+    def is_resolved(self, point: Point) -> Array:
+        """Far enough along a flat direction of a Gram matrix, any point would pass."""
+        problem, xp = self._problem, self._problem.backend.xp
+        if not problem.is_gram:
+            return xp.isfinite(point.f)
+        data = problem.scaled_norm(problem.b) + problem.size(problem.region.centre())
+        data = data if problem.x_s is None else data + problem.size(problem.x_s)
+        data = data if problem.linear is None else data + problem.scaled_norm(problem.linear)
+        return EPS * problem.size(point.x) ** 2 <= RESOLVED * (xp.abs(point.f) + data**2)
+
+
+def _lower_quartile(problem: Problem, rows: Array) -> Array:
+    """Of the rows that have data, or of all that are not zero if none has."""
+    xp, stride = problem.backend.xp, 1 + rows.shape[0] // _SAMPLE
+    has_data = problem.b != 0
+    counts = xp.where(xp.any(has_data, axis=0), has_data, rows > 0)
+    if stride > 1 and xp.all(xp.count_nonzero(counts[::stride, :], axis=0) > _SAMPLE // 16):
+        rows, counts = rows[::stride, :], counts[::stride, :]
+    ordered = xp.sort(xp.where(counts, rows, math.inf), axis=0)
+    quartile = xp.take_along_axis(ordered, xp.count_nonzero(counts, axis=0)[None, :] // 4, axis=0)[0, :]
+    return xp.where(xp.isfinite(quartile), quartile, 0.0)
+
+
+def remainder(problem: Problem, point: Point) -> tuple[Problem, Point, Array]:
+    """The problem of the step from a point that has not passed, its start, and the residual that it leaves out.
+
+    Its goal is what the judge still asks for. Rows that no movable variable sees become a linear term.
+    """
+    xp, x, r, linear = problem.backend.xp, point.x, point.r, problem.linear
+    terms, unseen = Terms(problem, x), xp.zeros_like(point.r)
+    if not problem.is_gram and not problem.A.is_operator:
+        movable = xp.astype(point.free | (point.slope != 0), xp.float64)
+        unseen = xp.where(problem.A.magnitudes() @ movable > 0, 0.0, r)
+        if xp.any(is_large := xp.abs(unseen) > _UNUSUAL * norms(problem.backend, r - unseen)):
+            unseen = xp.where(is_large, unseen, 0.0)
+            linear = problem.back(unseen) + (0.0 if linear is None else linear)
+        else:
+            unseen = xp.zeros_like(r)
+    x_s = None if problem.sigma is None else (0.0 if problem.x_s is None else problem.x_s) - x
+    b = unseen - r
+    rest = replace(problem, b=b, x_s=x_s, linear=linear, region=problem.region.around(x), origin=x)
+    rest = replace(rest, b_norm=xp.zeros_like(point.f) if problem.is_gram else norms(problem.backend, b))
+    start = rest.point(xp.zeros_like(x), -b)
+    needed = xp.where(problem.reached(point), start.error / (MARGIN * terms.excess(point)), math.inf)
+    ceiling = xp.maximum(needed, COSINE * start.error)
+    return replace(rest, offset=problem.offset + point.f - start.f, ceiling=ceiling), start, unseen
+
+
+def of_kernel(n: int, error: Array | float) -> Array | bool:
+    """The kernel measures the error itself."""
+    return error <= limit(n)
+
+
+def of_interior(problem: Problem, point: Point, z: Array, options: InteriorOptions) -> Array:
+    """A point that is not on its face needs dual variables z that make up its gradient, and leave a small gap."""
+    backend, xp, region = problem.backend, problem.backend.xp, problem.region
+    if options.just_feasible:
+        stop_p = max(options.stop_abs_p or 0.0, options.stop_rel_p or 0.0) + 1e3 * EPS * norms(backend, point.x)
+        return xp.max(xp.abs(region.gaps(point.x)), axis=0) <= stop_p
+    movable, terms = region.lower < region.upper, Terms(problem, point.x)
+    rest = xp.where(movable, region.reduce(point.g - z, region.room(point.x)), 0.0)
+    if problem.stop_d is not None:
+        stationary = xp.max(xp.abs(rest), axis=0) <= problem.stop_d
+    else:
+        allowed = MARGIN * problem.tolerance * (terms.of_gradient(point) + xp.abs(z)) + terms.noise()
+        stationary = xp.all(xp.abs(rest) <= allowed, axis=0)
+    products = xp.where(z == 0, 0.0, xp.abs(z) * xp.where(z > 0, point.x - region.lower, region.upper - point.x))
+    extent = xp.maximum(point.scale**2 / 2, xp.abs(point.f))
+    if options.stop_abs_c is None and options.stop_rel_c is None:
+        seen = xp.sum(terms.of_gradient(point) * xp.abs(point.x), axis=0)  # a huge row that x cannot change is not
+        small = SLACKNESS * xp.minimum(extent, _UNUSUAL * seen) + xp.sum(terms.noise() * xp.abs(point.x), axis=0)
+        return stationary & (xp.sum(products, axis=0) <= small)
+    largest = xp.max(products, axis=0) / 2  # the point has been moved onto the sums since the method measured this
+    return stationary & ((largest <= (options.stop_abs_c or 0.0)) | (largest <= (options.stop_rel_c or 0.0) * extent))
+
+
+def is_ray(problem: Problem, d: Array) -> Array:
+    """Whether the objective falls without end along d: no bound or sum stops it, it is flat, and it goes downhill."""
+    backend, xp, region, linear = problem.backend, problem.backend.xp, problem.region, problem.linear_term()
+    is_open = xp.all(((d <= 0) | xp.isinf(region.upper)) & ((d >= 0) | xp.isinf(region.lower)), axis=0)
+    if region.cohorts is not None:
+        is_open = is_open & xp.all(xp.abs(region.cohorts.sum(d)) <= FLAT * region.cohorts.sum(xp.abs(d)), axis=0)
+    noise = problem.A.precision / EPS
+    if problem.is_gram:
+        is_flat = backend.dot(d, problem.A @ d) <= ROUNDINGS * problem.A.noise * backend.dot(d, problem.diagonal * d)
+        least_fall = FALL_OF_GRAM * math.sqrt(problem.A.noise / EPS)
+    else:
+        homogeneous = replace(problem, b=xp.zeros_like(problem.b))
+        is_flat = xp.all(xp.abs(problem.A @ d) <= min(FLAT * noise, 1e-5) * Terms(homogeneous, d).rows, axis=0)
+        least_fall = FALL
+    is_flat = is_flat if problem.sigma is None else is_flat & (problem.sigma == 0)
+    terms = xp.abs(problem.b) if problem.is_gram else xp.zeros_like(d)
+    terms = terms if problem.linear is None else terms + xp.abs(problem.linear)
+    return is_open & is_flat & (xp.sum(linear * d, axis=0) < -least_fall * xp.sum(terms * xp.abs(d), axis=0))
+
+
+def survives_single(backend: Backend, x: Array) -> Array:
+    """Rounding x to single precision changes the data only within theirs, unless x is out of that range."""
+    largest = backend.xp.max(backend.xp.abs(x), axis=0)
+    return (largest < _SINGLE[0]) & ((largest == 0) | (largest > _SINGLE[1]))
