@@ -1,6 +1,5 @@
 """Which back end an array belongs to. No library is imported for the sake of asking."""
 
-import os
 from typing import Any
 
 import array_api_compat
@@ -14,13 +13,9 @@ from galahad_xp.backends.scipy import ScipyBackend
 from galahad_xp.core.errors import InputError
 
 HOST = ScipyBackend()
+VARIABLE = "GALAHAD_XP_BACKEND"  # of the environment: it names a back end for arrays on the host
 _PLAIN = (np.ndarray, np.generic, int, float, list)
 _ON_HOST = (*_PLAIN, sp.sparray, sp.spmatrix)
-
-
-def asked_for() -> str | None:
-    """The back end that the environment names for arrays on the host."""
-    return os.environ.get("GALAHAD_XP_BACKEND") or None
 
 
 def named(name: str) -> Backend:

@@ -126,9 +126,10 @@ def solve(
     >>> gx.blls.solve(A, [0, 2, 1, 2], x_l=-1, x_u=[9, 1, 2]).x.round(6)
     array([0.5, 1. , 1.5])
     """
-    is_plain = L is axis is x_stat is M is callback is control is backend is None and not (options or least_norm)
-    if is_plain and (fields := small.fields(A, b, SQUARES, w, sigma, x_s, linear, x_l, x_u, None, x0)):
-        return Result._of(fields)
+    is_plain = L is axis is x_stat is M is callback is control is backend is None and not least_norm
+    terms = w, sigma, x_s, linear, x_l, x_u, None, None, x0, None
+    if is_plain and (result := small.solve(Result, A, b, SQUARES, terms, options)):
+        return result
     objective = fits.Given(A, b, False, axis, w, sigma, x_s, L, linear)
     return _solve(objective, x_l, x_u, least_norm, x0, x_stat, M, callback, control, backend, options)
 
@@ -170,9 +171,10 @@ def solve_gram(
     >>> gx.blls.solve_gram([[2, 1], [1, 2]], [4, -1], x_l=0).x.round(6)
     array([2., 0.])
     """
-    is_plain = L is axis is x_stat is M is callback is control is backend is None and not (options or least_norm)
-    if is_plain and (fields := small.fields(G, c, UNCHECKED_GRAM, None, sigma, x_s, linear, x_l, x_u, None, x0)):
-        return Result._of(fields)
+    is_plain = L is axis is x_stat is M is callback is control is backend is None and not least_norm
+    terms = None, sigma, x_s, linear, x_l, x_u, None, None, x0, None
+    if is_plain and (result := small.solve(Result, G, c, UNCHECKED_GRAM, terms, options)):
+        return result
     objective = fits.Given(G, c, True, axis, None, sigma, x_s, L, linear)
     return _solve(objective, x_l, x_u, least_norm, x0, x_stat, M, callback, control, backend, options)
 

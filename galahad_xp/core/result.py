@@ -1,7 +1,7 @@
 """What every iterative solver returns."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from galahad_xp.core.monitor import Progress
 from galahad_xp.core.status import Status
@@ -38,13 +38,6 @@ class BaseResult:
     """The number of entries that the last factorization stored."""
     linear_solver: str
     """The library that made the last factorization, or "" if there was none."""
-
-    @classmethod
-    def _of(cls, fields: dict[str, Any]) -> Self:
-        """From all of its fields. The constructor of a frozen class would take a tenth of a small solve."""
-        result = object.__new__(cls)
-        vars(result).update(fields)
-        return result
 
     def __repr__(self) -> str:
         lines = [f"  {name:<15}{_brief(value)}" for name, value in self._shown().items()]

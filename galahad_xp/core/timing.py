@@ -28,13 +28,6 @@ class Times:
     clock_factorize: float = 0.0
     clock_solve: float = 0.0
 
-    @classmethod
-    def _factorizing(cls, cpu: float, clock: float) -> "Times":
-        """All in one phase. The constructor of a frozen class would take a fifth of a small solve."""
-        times = object.__new__(cls)
-        vars(times).update(total=cpu, factorize=cpu, clock_total=clock, clock_factorize=clock)
-        return times
-
     def __float__(self) -> float:
         return self.clock_total
 

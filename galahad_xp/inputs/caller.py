@@ -1,11 +1,12 @@
 """What the caller passed: which back end it calls for, and in what form the answers go back."""
 
+import os
 import sys
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from galahad_xp.backends.detect import HOST, asked_for, has_doubles, home_of, named
+from galahad_xp.backends.detect import HOST, VARIABLE, has_doubles, home_of, named
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import EPS, SINGLE_EPS, Array
@@ -52,7 +53,7 @@ def identify(backend: str | None, data: dict[str, Any], others: dict[str, Any]) 
     dtypes = [_dtype(value) for value in data.values() if value is not None]
     single = is_single(dtypes)
     if backend is None and home is HOST:
-        backend = asked_for()
+        backend = os.environ.get(VARIABLE) or None
     if not has_doubles(home):  # the work needs them, so it visits the host
         return Caller(named(backend or "numpy"), home, True)
     if backend is None and home.on_host and "jax" in home.xp.__name__:  # it would compile each step for each shape

@@ -21,6 +21,7 @@ OUTCOME, ERROR, STEPS, OBJECTIVE, MISFIT, DUAL, PRIMAL, FIGURES = range(8)  # th
 MEASURED, DOUBTFUL, CUT_SHORT, RAY, DECLINED = range(5)
 SQUARES, TRUSTED_GRAM, UNCHECKED_GRAM = range(3)
 
+_INTEGER = np.dtype(np.int64)
 _LIMITS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 
 
@@ -66,37 +67,32 @@ def _blas() -> Any:
 
 
 class ActiveSet:
-    """The active-set kernel on NumPy's arrays."""
+    """The active-set kernel on NumPy's arrays.
+
+    `terms` are w, sigma, x_s, linear, lower, upper, cohort, totals, x0 and A'A. Each may be None or a number.
+    """
 
     def __init__(self, build: ModuleType) -> None:
-        self._solve = build.active_set
+        self._solve, self.is_set = build.active_set, build.is_set
 
-    def __call__(
-        self,
-        A: Array,
-        b: Array,
-        terms: tuple[Any, ...],
-        form: int,
-        cohorts: int,
-        settings: Settings,
-        poll: Callable[[int], bool] | None = None,
-    ) -> Answers | None:
-        """None if an argument has the wrong type or shape.
+    def one(
+        self, A: Array, b: Any, terms: tuple[Any, ...], form: int, has_total: bool, settings: Settings
+    ) -> tuple[Answers, tuple[float, ...]]:
+        """For a vector b. The figures come apart, and are false if an argument has the wrong type or shape."""
+        (o, n), empty = A.shape, np.empty
+        answers = empty(n), empty(o), empty(n), empty(n), empty(n, _INTEGER), empty(1) if has_total else None, None
+        return answers, self._solve(A, b, terms, form, answers, settings, 1, None)
 
-        b is a vector, or has a column for each problem. `terms` are w, sigma, x_s, linear, lower, upper, cohort,
-        totals, x0 and A'A. `poll` hears how many problems have been begun, and returns whether to stop.
-        """
-        n = A.shape[-1]
-        if b.ndim == 1:
-            x, r, g, z, x_stat = np.empty(n), np.empty(len(b)), np.empty(n), np.empty(n), np.empty(n, np.int64)
-            answers = x, r, g, z, x_stat, np.empty(cohorts) if cohorts else None, np.empty(FIGURES)
-            return answers if self._solve(A, b, terms, form, answers, settings, 1, poll) else None
-        o, count = b.shape
+    def many(
+        self, A: Array, B: Array, terms: tuple[Any, ...], form: int, cohorts: int, settings: Settings, poll: Callable[[int], bool]
+    ) -> Answers:
+        """For the columns of B. Now and then `poll` hears how many have been begun, and returns whether to stop."""
+        (o, n), count = A.shape[-2:], B.shape[1]
         x, r, g, z, y, figures = (np.empty((count, size)).T for size in (n, o, n, n, cohorts, FIGURES))
-        answers = x, r, g, z, np.empty((count, n), np.int64).T, y, figures
-        return (
-            answers if self._solve(A, b, terms, form, answers, settings, threads() if count > 1 else 1, poll) else None
-        )
+        answers = x, r, g, z, np.empty((count, n), _INTEGER).T, y, figures
+        if not self._solve(A, B, terms, form, answers, settings, threads() if count > 1 else 1, poll):
+            raise ValueError("an argument of the kernel has the wrong type or shape")
+        return answers
 
 
 active_set = next(map(ActiveSet, reversed(builds().values())), None)

@@ -15,7 +15,7 @@ class ActiveSet {
     KERNEL ActiveSet(const Batch& batch, Arena& arena)
         : batch(batch), settings(batch.settings), problem(batch, arena), face(problem, arena), point(problem, arena),
           n(batch.n), x(point.x), g(point.g), rise(arena.numbers(problem.width)), fall(arena.numbers(problem.width)),
-          first_g(arena.numbers(problem.width)), travel(arena.numbers(problem.width)), moves(arena.numbers(face.most)),
+          travel(arena.numbers(problem.width)), moves(arena.numbers(face.most)),
           multipliers(arena.numbers(batch.cohorts)), pool(arena.indices(n)) {}
 
     // Solve one problem and write its answer. `is_halted` is asked now and then.
@@ -34,7 +34,7 @@ class ActiveSet {
                 idle = 0;
             }
             const double before = steps;
-            descend(is_halted);
+            descend(round == 0 && !batch.x0.first ? 1e-14 : 1e-10, is_halted);
             if (is_ray) {
                 break;
             }
@@ -48,6 +48,7 @@ class ActiveSet {
 
   private:
     static constexpr int PATIENCE = 3;  // rounds in a row without a gain
+    static constexpr int MISSES = 8;  // in one round: variables with a claim that could not be freed
     static constexpr int GRAM_ROUNDS = 2;
     static constexpr int RUNS = 48;  // the fewest held variables in a pool
 
@@ -59,7 +60,6 @@ class ActiveSet {
     const int n;
     double *const x, *const g;
     double *rise, *fall;  // times the gradient, these give the claims. Both are 0 if a variable is free or barred.
-    double* first_g;      // of this round
     double* travel;       // of this round, without the rounding of x
     double* moves;        // of the free variables, which the gradient has yet to follow
     double* multipliers;
@@ -80,19 +80,25 @@ class ActiveSet {
         return !needs_check || (face.most == n && problem.is_semidefinite(face.basis, padded(n)));
     }
 
-    // The main loop.
+    // The main loop. It ends when the claims are down to what rounding could explain.
     template <class Halted>
-    KERNEL void descend(Halted is_halted) {
+    KERNEL void descend(double reduction, Halted is_halted) {
         begin_round();
+        const double least = face.image ? 0.0 : reduction * largest_slope();
         minimize();
-        for (int tries = 0; tries < 8 * pooled + 8 && may_step(); tries++) {
-            const int j = steepest();
-            if (j < 0) {
+        for (int tries = 0, misses = 0; tries < 8 * pooled + 8 && misses < MISSES && may_step(); tries++) {
+            const Choice best = steepest();
+            const int j = best.index;
+            if (!(best.value > least)) {
                 break;
             }
             const double from = x[j];
-            team::once([&] { rise[j] = fall[j] = 0; });
-            if (!has_true_claim(j) || !release(j)) {
+            bar(j);
+            if (face.image && !has_true_claim(j)) {
+                continue;
+            }
+            if (!release(j)) {
+                misses++;
                 continue;
             }
             if (is_ray) {
@@ -101,7 +107,7 @@ class ActiveSet {
             walk(face.rank - 1);
             follow();
             if (face.place[j] < 0 && x[j] == from) {
-                team::once([&] { rise[j] = fall[j] = 0; });
+                bar(j);
             }
             steps++;
             is_full = is_full || (Index(steps) % 64 == 0 && is_halted());
@@ -121,8 +127,7 @@ class ActiveSet {
             }
             // The free columns of a good guess are independent. Any other start must be the answer itself.
             const bool is_guess = set_up_face(with_images, 1e-10);
-            point.refresh(false);
-            error = point.measure(face);
+            error = point.measure(face, false);
             if (is_guess || error <= goal()) {
                 return true;
             }
@@ -141,8 +146,7 @@ class ActiveSet {
     KERNEL bool enter(bool is_warm) {
         team::each(n, [&](int j) { x[j] = clipped(x[j], problem.lower[j], problem.upper[j]); });
         if (!is_warm) {
-            point.refresh(false);
-            point.differentiate(point.y);
+            point.evaluate();
         }
         fill(travel, problem.width, 0);
         for (int c = 0; c < problem.cohorts; c++) {
@@ -155,15 +159,10 @@ class ActiveSet {
                 return false;
             }
         }
-        if (!is_warm && problem.cohorts > 0) {
-            point.refresh(false);
-            if (problem.A.gram && !problem.is_gram) {
-                const int count = team::select(n, point.list, [&](int j) { return travel[j] != 0; });
-                team::each(count, [&](int i) { point.values[i] = travel[point.list[i]]; });
-                add_hessian(point.list, point.values, count);
-            } else {
-                point.differentiate(point.y);
-            }
+        if (!is_warm && problem.cohorts > 0 && problem.A.gram) {
+            add_hessian(point.list, point.values, point.gather(travel));
+        } else if (!is_warm && problem.cohorts > 0) {
+            point.evaluate();
         }
         return true;
     }
@@ -240,6 +239,15 @@ class ActiveSet {
         fall[j] = j < n && face.place[j] < 0 && room(j, false) > 0 ? problem.unit[j] : 0.0;
     }
 
+    KERNEL void bar(int j) {
+        team::once([&] { rise[j] = fall[j] = 0; });
+    }
+
+    KERNEL double largest_slope() const {
+        auto slope = [&](int i) { return fabs(point.reduced(face, face.variable[i])) * problem.unit[face.variable[i]]; };
+        return larger(steepest().value, team::best(face.size, 0, slope).value);
+    }
+
     KERNEL double claim(int j) const {
         const double z = point.reduced(face, j);
         return larger(z * rise[j], z * fall[j]);
@@ -248,7 +256,6 @@ class ActiveSet {
     KERNEL void begin_round() {
         team::each(problem.width, [&](int j) { mark(j); });
         team::each(face.most, [&](int i) { moves[i] = 0; });
-        copy(g, first_g, problem.width);
         fill(travel, problem.width, 0);
         const int runs = face.size > RUNS ? face.size : RUNS;
         pooled = face.image && n > 2 * (face.size + runs) ? face.size + runs : n;
@@ -271,42 +278,26 @@ class ActiveSet {
         return best.index;
     }
 
-    KERNEL int steepest() {
+    KERNEL Choice steepest() const {
         if (face.image) {
-            const int i = team::best(pooled, 0, [&](int i) { return claim(pool[i]); }).index;
-            return i < 0 ? -1 : pool[i];
+            const Choice best = team::best(pooled, 0, [&](int i) { return claim(pool[i]); });
+            return {best.value, best.index < 0 ? -1 : pool[best.index]};
         }
         if (problem.cohorts > 1 || batch.cohort.first) {
-            return team::best(n, 0, [&](int j) { return claim(j); }).index;
+            return team::best(n, 0, [&](int j) { return claim(j); });
         }
         const double multiplier = problem.cohorts > 0 && face.anchor[0] >= 0 ? g[face.anchor[0]] : 0.0;
-        return team::best_of_packs(problem.width,
-                                   [&](int j) {
-                                       const Pack z = pack(g + j) - multiplier;
-                                       return larger(z * pack(rise + j), z * pack(fall + j));
-                                   })
-            .index;
+        return team::best_of_packs(problem.width, [&](int j) {
+            const Pack z = pack(g + j) - multiplier;
+            return larger(z * pack(rise + j), z * pack(fall + j));
+        });
     }
 
-    // The rounding error that an entry of the gradient may have by now.
-    KERNEL double noise(int j) const {
-        if (face.image) {
-            return settings.goal / 8 * point.terms_of(j);
-        }
-        const double* row = problem.A.row(j);
-        const double* size = problem.is_gram ? x : travel;
-        const double added =
-            team::sum(face.size, [&](int i) { return fabs(row[face.variable[i]] * size[face.variable[i]]); });
-        return 4 * EPS * (added + fabs(first_g[j]) + (problem.is_gram ? point.rows[j] : 0.0));
-    }
-
+    // Whether it counts beside the terms of its own gradient.
     KERNEL bool has_true_claim(int j) const {
         const int anchor = face.anchor_of(j);
-        const double z = fabs(point.reduced(face, j));
-        if (!face.image && z > 1e-6 * fabs(first_g[j]) && !problem.is_gram) {
-            return true;
-        }
-        return z > noise(j) + (anchor < 0 ? 0.0 : noise(anchor));
+        const double terms = point.terms_of(j) + (anchor < 0 ? 0.0 : point.terms_of(anchor));
+        return fabs(point.reduced(face, j)) > settings.goal / 8 * terms;
     }
 
     // Freeing it.
@@ -490,7 +481,7 @@ class ActiveSet {
     KERNEL void settle(bool snaps, bool keeps_y) {
         const bool has_y = keeps_y && !problem.is_gram;
         if (has_y && !face.image) {
-            point.add_product(travel, point.y, nullptr);
+            point.add_product(travel, point.y);
         }
         const double reach = settings.dust * sqrt(team::sum(snaps ? face.size : 0, [&](int i) {
                                  const int j = face.variable[i];
@@ -508,14 +499,12 @@ class ActiveSet {
         for (int c = 0; c < problem.cohorts; c++) {
             close_gap(c, [&](int j, double) { return is_inside(j) ? fabs(x[j]) : -1.0; });
         }
-        point.refresh(has_y);
-        error = point.measure(face);
+        error = point.measure(face, has_y);
     }
 
     KERNEL void report(Index index) {
         if (is_ray || error == HUGEST) {
-            point.refresh(false);
-            error = point.measure(face);
+            error = point.measure(face, false);
         }
         double dual = 0;
         team::each(n, [&](int j) {

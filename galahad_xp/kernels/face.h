@@ -24,7 +24,8 @@ struct Face {
     double *basis, *slope, *shares, *vector;
 
     KERNEL static int capacity(const Batch& batch) {
-        const Index independent = batch.is_gram || batch.sigma.first ? batch.n : Index(batch.o) + batch.cohorts + 1;
+        const bool has_sigma = batch.sigma.first && (batch.sigma.next_problem != 0 || batch.sigma(0) != 0);
+        const Index independent = batch.is_gram || has_sigma ? batch.n : Index(batch.o) + batch.cohorts + 1;
         return int(smaller(smaller(batch.n, double(independent)), larger(batch.settings.face, 1)));
     }
 

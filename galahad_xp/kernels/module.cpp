@@ -7,6 +7,7 @@
 #include <atomic>
 #include <chrono>
 #include <cstdint>
+#include <cstdlib>
 #include <cstring>
 #include <memory>
 #include <new>
@@ -148,6 +149,19 @@ struct Housed {
     }
 };
 
+// After a product, BLAS's threads spin for a while. No core then looks idle, and Linux would leave a new thread
+// queueing behind its parent.
+void keep_away([[maybe_unused]] std::thread& helper) {
+#if defined(__linux__) && defined(CPU_COUNT)
+    cpu_set_t cores;
+    const int own = sched_getcpu();
+    if (own >= 0 && sched_getaffinity(0, sizeof cores, &cores) == 0 && CPU_COUNT(&cores) > 1) {
+        CPU_CLR(own, &cores);
+        pthread_setaffinity_np(helper.native_handle(), sizeof cores, &cores);
+    }
+#endif
+}
+
 // One call. Its threads live only as long as it does, so a fork finds none. Each problem is solved by one thread
 // alone, from nothing but its own data, so their number changes no answer.
 class Run {
@@ -213,7 +227,7 @@ class Run {
         for (bool more = true; more; more = solve_portion(solver.object, is_halted)) {
             const Index done = std::min(next.load(), batch.count);
             const double each = done ? Seconds(Clock::now() - begun).count() / double(done) : 0.0;
-            portion = done ? Index(gx::clipped(PORTION / each, 1, double(done))) : 1;
+            portion = done ? Index(gx::clipped(PORTION / each, 1.0, double(done))) : 1;
             if (threads > 1 && (is_large || (done > 1 && each * double(batch.count - done) > WORTH_THREADS))) {
                 start(std::min<Index>(threads, batch.count - done) - 1, helpers);
                 threads = 1;
@@ -225,6 +239,7 @@ class Run {
         try {
             while (Index(helpers.size()) < count) {
                 helpers.emplace_back([this] { help(); });
+                keep_away(helpers.back());
             }
         } catch (const std::system_error&) {  // the threads that did start do the work
         }
@@ -273,7 +288,9 @@ void read_answers(PyObject* answers, Arguments& read, gx::Batch& batch) {
     batch.g = read.vectors<double>(answer(G), batch.n);
     batch.z = read.vectors<double>(answer(Z), batch.n);
     batch.x_stat = read.vectors<Index>(answer(X_STAT), batch.n, "lq");
-    batch.figures = read.vectors<double>(answer(FIGURES), gx::FIGURES);
+    if (answer(FIGURES) != Py_None) {
+        batch.figures = read.vectors<double>(answer(FIGURES), gx::FIGURES);
+    }
     if (answer(Y) != Py_None) {
         batch.cohorts = int(std::clamp<Index>(PyObject_Size(answer(Y)), 0, LONGEST));
         batch.y = read.vectors<double>(answer(Y), batch.cohorts);
@@ -326,12 +343,24 @@ PyObject* active_set(PyObject*, PyObject* const* given, Py_ssize_t count) {
     batch.count = read.count = b && b->ndim == 2 ? b->shape[1] : 1;
     batch.A = read.matrix(given[A], batch.o, batch.n);
     batch.b = read.vectors<const double>(b, batch.o);
+    double own[gx::FIGURES] = {};  // a vector b needs no array for its figures
+    batch.figures = {own, 1, 0, 0};
     read_answers(given[ANSWERS], read, batch);
+    read.is_sound &= batch.figures.first != own || (b && b->ndim == 1);
     read_terms(given[TERMS], read, batch);
     if (PyErr_Occurred() || (read.is_sound && batch.count > 0 && !Run(batch, given[POLLER]).solve(threads))) {
         return nullptr;
     }
-    return PyBool_FromLong(read.is_sound);
+    if (!read.is_sound || batch.figures.first != own) {
+        return PyBool_FromLong(read.is_sound);
+    }
+    return Py_BuildValue("ddddddd", own[0], own[1], own[2], own[3], own[4], own[5], own[6]);
+}
+
+// Python's own look at the environment takes a quarter as long as a small solve.
+PyObject* is_set(PyObject*, PyObject* name) {
+    const char* text = PyUnicode_AsUTF8AndSize(name, nullptr);
+    return text ? PyBool_FromLong(std::getenv(text) != nullptr) : nullptr;
 }
 
 PyObject* has_avx2(PyObject*, PyObject*) {
@@ -351,7 +380,8 @@ PyObject* has_avx2(PyObject*, PyObject*) {
 
 PyMethodDef methods[] = {
     {"active_set", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(active_set)), METH_FASTCALL,
-     "Solve a batch of fits. False if an argument has the wrong type or shape."},
+     "Solve a batch of fits. Returns whether it could, or the figures of one. It cannot if an argument has the wrong type or shape."},
+    {"is_set", is_set, METH_O, "Whether the environment has this variable."},
     {"has_avx2", has_avx2, METH_NOARGS, "Whether the processor has AVX2 and FMA."},
     {nullptr, nullptr, 0, nullptr},
 };

@@ -12,37 +12,34 @@ struct Point {
     double* g;      // the gradient that y gives
     double* rows;   // the terms of each row, |A||x| + |b|
     double* terms;  // those of each entry of the gradient, where they are needed
-    double *weighted, *fresh, *values;
+    const double* weighted = nullptr;  // the residual of the last gradient, times the weights
+    double *scaled, *tidied, *values;
     int* list;
 
     KERNEL Point(const Problem& problem, Arena& arena)
         : problem(problem), x(arena.numbers(problem.width)), y(arena.numbers(problem.height)),
           g(arena.numbers(problem.width)), rows(arena.numbers(problem.height)), terms(arena.numbers(problem.width)),
-          weighted(arena.numbers(problem.height)), fresh(arena.numbers(problem.height)),
+          scaled(arena.numbers(problem.height)), tidied(arena.numbers(problem.height)),
           values(arena.numbers(problem.width)), list(arena.indices(problem.n + 1)) {}
 
-    // out += A v, and magnitudes += |A||v|, by the nonzeros of v.
-    KERNEL void add_product(const double* v, double* out, double* magnitudes) {
-        const int count = team::select(problem.n, list, [&](int j) { return v[j] != 0; });
-        auto column = [&](int i) { return problem.A.column(list[i]); };
-        team::each(count, [&](int i) { values[i] = v[list[i]]; });
-        combine(column, values, count, problem.height, out, out);
-        combine<true>(column, values, count, magnitudes ? problem.height : 0, magnitudes, magnitudes);
+    // out += A v.
+    KERNEL void add_product(const double* v, double* out) {
+        const int count = gather(v);
+        combine([&](int i) { return problem.A.column(list[i]); }, values, count, count ? problem.height : 0, out, out);
     }
 
-    // Compute the residual afresh. If y has followed the steps, it is kept as far as the rounding of each row allows.
-    KERNEL void refresh(bool keeps_y) {
-        team::each_pack(problem.height, [&](int i) {
-            pack(fresh + i) = -pack(problem.b + i);
-            pack(rows + i) = magnitude(pack(problem.b + i));
-        });
-        add_product(x, fresh, rows);
-        const double rounding = problem.batch.settings.rounding;
-        team::each_pack(problem.height, [&](int i) {
-            const Pack r = pack(fresh + i);
-            const Pack slack = rounding * pack(rows + i);
-            pack(y + i) = keeps_y ? clipped(pack(y + i), r - slack, r + slack) : r;
-        });
+    // Put the nonzeros of v in `list` and `values`, and count them.
+    KERNEL int gather(const double* v) {
+        const int count = team::select(problem.n, list, [&](int j) { return v[j] != 0; });
+        team::each(count, [&](int i) { values[i] = v[list[i]]; });
+        return count;
+    }
+
+    // The residual and the gradient at x.
+    KERNEL void evaluate() {
+        team::each_pack(problem.height, [b = problem.b, y = y](int i) { pack(y + i) = -pack(b + i); });
+        add_product(x, y);
+        differentiate(y);
     }
 
     // The gradient for a residual, in all the variables or in those of a pool.
@@ -55,7 +52,9 @@ struct Point {
             team::each(problem.n, [&](int j) { keep(j, residual[j]); });
             return;
         }
-        team::each_pack(problem.height, [&](int i) { pack(weighted + i) = pack(problem.w + i) * pack(residual + i); });
+        weighted = problem.batch.w.first ? scaled : residual;
+        team::each_pack(weighted == scaled ? problem.height : 0,
+                        [&](int i) { pack(scaled + i) = pack(problem.w + i) * pack(residual + i); });
         auto column = [&](int i) { return problem.A.column(variable(i)); };
         dots(column, pool ? count : problem.n, weighted, problem.height, keep);
     }
@@ -87,18 +86,18 @@ struct Point {
         return team::sum_packs(problem.height, term) + further_terms(j);
     }
 
-    // The backward error. Rows that are fitted to rounding are first tried with a residual of zero.
-    KERNEL double measure(const Face& face) {
-        const double rounding = problem.is_gram ? 0.0 : problem.batch.settings.rounding;
-        const double removed = team::sum_packs(problem.height, [&](int i) {
-            const Pack kept = magnitude(pack(fresh + i)) <= rounding * pack(rows + i) ? Pack{} : pack(y + i);
-            pack(fresh + i) = kept;
-            return magnitude(pack(y + i) - kept);
-        });
-        if (removed > 0) {
-            const double error = error_for(face, fresh);
+    // The backward error, from a fresh residual. If y has followed the steps, it is kept as far as the rounding of each
+    // row allows. Rows that are fitted to rounding are first tried with a residual of zero.
+    KERNEL double measure(const Face& face, bool keeps_y) {
+        const int count = gather(x);
+        const int whole = problem.height / (4 * WIDTH) * (4 * WIDTH);
+        Pack removed{};
+        team::each<4 * WIDTH>(whole, [&](int i) { removed += refresh<4>(i, count, keeps_y); });
+        team::each_pack(problem.height - whole, [&](int i) { removed += refresh<1>(whole + i, count, keeps_y); });
+        if (team::summed(total(removed)) > 0 && !problem.is_gram) {
+            const double error = error_for(face, tidied);
             if (error <= problem.batch.settings.goal * sqrt(double(problem.n))) {
-                copy(fresh, y, problem.height);
+                copy(tidied, y, problem.height);
                 return error;
             }
         }
@@ -114,7 +113,7 @@ struct Point {
         if (team::sum(problem.batch.linear.first ? suspects : 0, drowned) > 0) {
             return true;
         }
-        auto largest = [&](auto merit) { return team::best_of_packs(problem.height, merit).value; };
+        auto largest = [&](auto merit) { return team::largest(problem.height, merit); };
         if (problem.is_gram) {
             const double data = largest([&](int i) { return magnitude(pack(problem.b + i)) * pack(problem.unit + i); });
             return data > 0 && largest([&](int i) { return pack(rows + i) * pack(problem.unit + i); }) > 1e8 * data;
@@ -130,6 +129,36 @@ struct Point {
 
   private:
     int suspects = 0;  // the variables in `list` whose terms were needed
+
+    // For a few rows. `tidied` gets y without the rows that vanish, and what that removes is returned.
+    template <int PACKS>
+    KERNEL Pack refresh(int at, int count, bool keeps_y) {
+        Pack r[PACKS];
+        Pack size[PACKS];
+        for (int p = 0; p < PACKS; p++) {
+            r[p] = -pack(problem.b + at + p * WIDTH);
+            size[p] = magnitude(r[p]);
+        }
+        for (int i = 0; i < count; i++) {
+            for (int p = 0; p < PACKS; p++) {
+                const Pack term = values[i] * pack(problem.A.column(list[i]) + at + p * WIDTH);
+                r[p] += term;
+                size[p] += magnitude(term);
+            }
+        }
+        Pack removed{};
+        const double rounding = problem.batch.settings.rounding;
+        for (int p = 0; p < PACKS; p++, at += WIDTH) {
+            const Pack slack = rounding * size[p];
+            const Pack residual = keeps_y ? clipped(pack(y + at), r[p] - slack, r[p] + slack) : r[p];
+            const Pack kept = magnitude(r[p]) <= slack ? Pack{} : residual;
+            pack(y + at) = residual;
+            pack(tidied + at) = kept;
+            pack(rows + at) = size[p];
+            removed += magnitude(residual - kept);
+        }
+        return removed;
+    }
 
     // Far from a solution, it is only a lower bound.
     KERNEL double error_for(const Face& face, const double* residual) {

@@ -36,7 +36,7 @@ KERNEL void combine_packs(Row row, const double* factors, int count, int at, con
     }
     for (int i = 0; i < count; i++) {
         const double* from = row(i) + at;
-        double factor = ABSOLUTE ? fabs(factors[i]) : factors[i];
+        const double factor = ABSOLUTE ? fabs(factors[i]) : factors[i];
         for (int p = 0; p < PACKS; p++) {
             sums[p] += factor * entries<ABSOLUTE>(from + p * STRIDE);
         }

@@ -35,18 +35,23 @@ KERNEL Pack pack(const double* at) { return *reinterpret_cast<const Pack*>(at); 
 KERNEL Pack spread(double value) { return value - Pack{}; }
 KERNEL bool is_finite(double value) { return fabs(value) <= HUGEST; }
 
-#define FOR_NUMBERS_AND_PACKS(Type)                                                                                    \
-    KERNEL Type larger(Type a, Type b) { return a > b ? a : b; }                                                       \
-    KERNEL Type smaller(Type a, Type b) { return a < b ? a : b; }                                                      \
-    KERNEL Type magnitude(Type a) { return larger(a, -a); }                                                            \
-    KERNEL Type clipped(Type a, Type low, Type high) { return smaller(larger(a, low), high); }
-
-FOR_NUMBERS_AND_PACKS(double)
+KERNEL double larger(double a, double b) { return a > b ? a : b; }
+KERNEL double smaller(double a, double b) { return a < b ? a : b; }
+KERNEL double magnitude(double a) { return fabs(a); }
 KERNEL double lane(double value, int) { return value; }
+
 #if defined(__GNUC__) && !defined(__CUDACC__)
-FOR_NUMBERS_AND_PACKS(Pack)
+using Bits = decltype(Pack{} < Pack{});
+KERNEL Pack larger(Pack a, Pack b) { return a > b ? a : b; }
+KERNEL Pack smaller(Pack a, Pack b) { return a < b ? a : b; }
+KERNEL Pack magnitude(Pack a) { return Pack(Bits(a) & ~Bits(spread(-0.0))); }
 KERNEL double lane(Pack values, int i) { return values[i]; }
 #endif
+
+template <class Number>
+KERNEL Number clipped(Number a, Number low, Number high) {
+    return smaller(larger(a, low), high);
+}
 
 KERNEL double total(Pack values) {
     double even = lane(values, 0);
@@ -120,9 +125,25 @@ KERNEL double sum(int count, Term term) {
 
 template <class Term>
 KERNEL double sum_packs(int length, Term term) {
-    Pack part{};
-    each_pack(length, [&](int i) { part += term(i); });
-    return summed(total(part));
+    Pack even{};  // two sums, so that neither waits for its last addition
+    Pack odd{};
+    each<2 * WIDTH>(length, [&](int i) {
+        even += term(i);
+        odd += i + WIDTH < length ? term(i + WIDTH) : Pack{};
+    });
+    return summed(total(even + odd));
+}
+
+// The largest of some values that come in packs, or zero.
+template <class Value>
+KERNEL double largest(int length, Value value) {
+    Pack top{};
+    each_pack(length, [&](int i) { top = larger(value(i), top); });
+    double own = 0;
+    for (int i = 0; i < WIDTH; i++) {
+        own = larger(lane(top, i), own);
+    }
+    return agreed({own, 0}).value;
 }
 
 // Where the merit is largest, if it is anywhere above `least`. A NaN never wins.
@@ -142,14 +163,16 @@ template <class Merit>
 KERNEL Choice best_of_packs(int length, Merit merit) {
     Pack values{};
     Pack places{};
+    Pack here = spread(rank() * WIDTH);
     each_pack(length, [&](int i) {
-        Pack value = merit(i);
-        places = value > values ? spread(i) : places;
+        const Pack value = merit(i);
+        places = larger(value > values ? here : Pack{}, places);
         values = larger(value, values);
+        here += SIZE * WIDTH;
     });
     Choice own = {0, -1};
     for (int i = 0; i < WIDTH; i++) {
-        int index = int(lane(places, i)) + i;
+        const int index = int(lane(places, i)) + i;
         if (lane(values, i) > own.value || (lane(values, i) == own.value && index < own.index)) {
             own = {lane(values, i), index};
         }

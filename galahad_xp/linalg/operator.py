@@ -40,7 +40,7 @@ class Operator:
 
     def _probed(self, product: Map, V: Array) -> Array:
         xp = self.backend.xp
-        signs = xp.sign(self.backend.random((V.shape[0], _SIGNS)))
+        signs = 2 * xp.astype(self.backend.random((V.shape[0], _SIGNS)) > 0, xp.float64) - 1
         return xp.sqrt(sum(product(signs[:, j : j + 1] * V) ** 2 for j in range(_SIGNS)) / _SIGNS)
 
     def dense(self) -> Array:

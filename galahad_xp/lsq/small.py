@@ -4,66 +4,64 @@ It hands the caller's own arguments to the kernel, which checks them, and takes 
 Whatever the kernel or the judge does not accept goes the usual way, which also words the errors.
 """
 
-from time import perf_counter, process_time
-from typing import Any
+from functools import lru_cache
+from time import perf_counter
+from typing import Any, TypeVar
 
-from galahad_xp.backends.detect import HOST, asked_for
+from galahad_xp.backends.detect import HOST, VARIABLE
 from galahad_xp.core.monitor import Progress
 from galahad_xp.core.options import IterationOptions
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Times
-from galahad_xp.kernels import MEASURED
+from galahad_xp.kernels import MEASURED, SQUARES, Settings
 from galahad_xp.lsq import judge, tuning
 from galahad_xp.lsq.methods.kernel import NAME, settings
 
-_SOLVED = {
-    "status": Status.SUCCESS,
-    "success": True,
-    "message": Status.SUCCESS.message,
-    "nfacts": 1,
-    "linear_solver": "dense",
-    "cg_iter": 0,
-    "method": NAME,
-    "ray": None,
-}
+_R = TypeVar("_R")
+_Array, _NUMBERS = HOST.array_type, (float, int)
+_LIMITS = {"maxit": (int,), "cpu_time_limit": _NUMBERS, "clock_time_limit": _NUMBERS}
+_new, _set = object.__new__, object.__setattr__  # the constructors of frozen classes would take longer than the solve
 
 
-def fields(
-    A: Any, b: Any, form: int, w: Any, sigma: Any, x_s: Any, linear: Any, lower: Any, upper: Any, total: Any, x0: Any
-) -> dict[str, Any] | None:
-    """The fields of a result, or None. With a total, the variables are one cohort."""
-    solve = HOST.active_set
-    if type(A) is not HOST.array_type or type(b) is not HOST.array_type or A.ndim != 2 or b.ndim != 1:
+@lru_cache(256)
+def _plan(shape: tuple[int, ...], form: int, has_total: bool) -> tuple[Settings, float, dict[str, Any]] | None:
+    """What depends on the shape alone: the kernel's settings, the judge's limit and most fields of the result."""
+    if len(shape) != 2 or shape[0] * shape[1] > tuning.SMALL_CALL or (form == SQUARES and tuning.takes_gram(*shape, 1)):
         return None
-    o, n = A.shape
-    if solve is None or type(sigma) not in (float, int) or o * n > tuning.SMALL_CALL or asked_for():
+    fields = {"status": Status.SUCCESS, "success": True, "message": Status.SUCCESS.message, "method": NAME}
+    fields |= {"nfacts": 1, "factorization_real": min(shape) ** 2, "linear_solver": "dense", "cg_iter": 0}
+    fields |= dict.fromkeys("x z r g x_stat obj ls_obj dual_infeasibility iter time history ray".split())
+    fields |= {"y": None, "primal_infeasibility": None, "complementary_slackness": 0.0, "nbacts": 0} if has_total else {}
+    return settings(*shape, IterationOptions.infinity), judge.limit(shape[1]), fields
+
+
+def _most_iterations(options: dict[str, Any]) -> int:
+    """-1 unless the options are limits that let the kernel start. It would not look at the time in so short a run."""
+    for name, value in options.items():
+        if type(value) not in _LIMITS.get(name, ()) or not value > 0:
+            return -1
+    return options.get("maxit", IterationOptions.maxit)
+
+
+def solve(kind: type[_R], A: Any, b: Any, form: int, terms: tuple[Any, ...], options: dict[str, Any]) -> _R | None:
+    """A result of this kind, or None. `terms` are the kernel's. With a total, the variables are one cohort."""
+    kernel, has_total, maxit = HOST.active_set, terms[7] is not None, _most_iterations(options) if options else 64
+    if type(A) is not _Array or kernel is None or not isinstance(terms[1], _NUMBERS) or kernel.is_set(VARIABLE):
         return None
-    if not form and tuning.takes_gram(o, n, 1):
+    if maxit < 0 or (plan := _plan(A.shape, form, has_total)) is None:
         return None
-    cpu, clock = process_time(), perf_counter()
-    terms = w, sigma or None, x_s, linear, lower, upper, None, total, x0, None
-    if (answers := solve(A, b, terms, form, int(total is not None), settings(o, n, IterationOptions.infinity))) is None:
+    begun = perf_counter()
+    (x, r, g, z, x_stat, y, _), figures = kernel.one(A, b, terms, form, has_total, plan[0])
+    if not figures or figures[0] != MEASURED or not figures[1] <= plan[1] or int(figures[2]) >> maxit:
         return None
-    x, r, g, z, x_stat, y, figures = answers
-    outcome, error, steps, obj, ls_obj, dual, primal = figures.tolist()
-    if outcome != MEASURED or not judge.of_kernel(n, error):
-        return None
-    iterations = int(steps).bit_length()
-    cpu, clock = process_time() - cpu, perf_counter() - clock
-    found = _SOLVED | {
-        "x": x,
-        "z": z,
-        "r": None if form else r,
-        "g": g,
-        "x_stat": x_stat,
-        "obj": obj,
-        "ls_obj": ls_obj,
-        "dual_infeasibility": dual,
-        "iter": iterations,
-        "time": Times._factorizing(cpu, clock),
-        "history": (Progress(iter=iterations, method=NAME, obj=obj, dual=dual, time=clock),),
-        "factorization_real": min(o, n) ** 2,
-    }
-    if total is not None:
-        found.update(y=y, primal_infeasibility=primal, complementary_slackness=0.0, nbacts=0)
-    return found
+    fields, times, result = plan[2].copy(), _new(Times), _new(kind)
+    _, _, steps, obj, fields["ls_obj"], dual, primal = figures
+    fields["x"], fields["z"], fields["g"], fields["x_stat"], fields["r"] = x, z, g, x_stat, None if form else r
+    fields["obj"], fields["dual_infeasibility"], fields["iter"] = obj, dual, (iterations := int(steps).bit_length())
+    if has_total:
+        fields["y"], fields["primal_infeasibility"] = y, primal
+    clock = perf_counter() - begun  # it stands for the processor's time too, as one thread works and never waits
+    _set(times, "__dict__", {"total": clock, "factorize": clock, "clock_total": clock, "clock_factorize": clock})
+    fields["time"], fields["history"] = times, (Progress(iter=iterations, method=NAME, obj=obj, dual=dual, time=clock),)
+    _set(result, "__dict__", fields)
+    return result

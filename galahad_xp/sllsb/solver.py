@@ -135,10 +135,10 @@ def solve(
     >>> gx.sllsb.solve(A, [0, 2, 1, 2]).x.round(4)
     array([0.    , 0.3333, 0.6667])
     """
-    is_plain = cohort is L is axis is callback is control is backend is None and not (options or least_norm)
-    terms = w, sigma, x_s, linear, 0.0 if x_l is None else x_l, x_u, total, x0
-    if is_plain and total is not None and (fields := small.fields(A, b, SQUARES, *terms)):
-        return Result._of(fields)
+    is_plain = cohort is L is axis is callback is control is backend is None and not least_norm
+    terms = w, sigma, x_s, linear, 0.0 if x_l is None else x_l, x_u, None, total, x0, None
+    if is_plain and total is not None and (result := small.solve(Result, A, b, SQUARES, terms, options)):
+        return result
     objective = fits.Given(A, b, False, axis, w, sigma, x_s, L, linear)
     region = {"cohort": cohort, "x_l": x_l, "x_u": x_u}
     return _solve(objective, region, total, least_norm, x0, callback, control, backend, options)
@@ -174,10 +174,10 @@ def solve_gram(
     >>> gx.sllsb.solve_gram([[3, 0], [0, 1]], [0, 0]).x.round(6)
     array([0.25, 0.75])
     """
-    is_plain = cohort is L is axis is callback is control is backend is None and not (options or least_norm)
-    terms = None, sigma, x_s, linear, 0.0 if x_l is None else x_l, x_u, total, x0
-    if is_plain and total is not None and (fields := small.fields(G, c, UNCHECKED_GRAM, *terms)):
-        return Result._of(fields)
+    is_plain = cohort is L is axis is callback is control is backend is None and not least_norm
+    terms = None, sigma, x_s, linear, 0.0 if x_l is None else x_l, x_u, None, total, x0, None
+    if is_plain and total is not None and (result := small.solve(Result, G, c, UNCHECKED_GRAM, terms, options)):
+        return result
     objective = fits.Given(G, c, True, axis, None, sigma, x_s, L, linear)
     region = {"cohort": cohort, "x_l": x_l, "x_u": x_u}
     return _solve(objective, region, total, least_norm, x0, callback, control, backend, options)

@@ -45,7 +45,7 @@ def test_a_solve_by_products_moves_no_array(double, name, matrix_free):
 def test_a_fit_holds_three_times_its_matrix(double, name, weighted, monkeypatch):
     """The caller's matrix counts too, unless there are weights, which need a scaled copy."""
     A, b, size = large()
-    monkeypatch.setattr("galahad_xp.lsq.methods.pivoting.price", lambda problem, system: 1e9)
+    monkeypatch.setattr("galahad_xp.lsq.costs.pivoting", lambda problem, system: 1e9)
     more = {"cohort": np.arange(A.shape[1]) % 7} if name == "sllsb" else {}
     with Meter() as meter:
         assert double.call(BY_PRODUCTS[name], A, b, w=1 + b * b if weighted else None, **more).success

@@ -55,7 +55,7 @@ def test_projected_cg_reads_back_once_in_five_steps(double, choice):
     ("solver", "arguments", "reads"), [("blls", {"x_l": -1, "x_u": 1}, 10), ("sllsb", {"cohort": COHORT}, 16)]
 )
 def test_projected_gradients_move_no_array(double, solver, arguments, reads, monkeypatch):
-    monkeypatch.setattr("galahad_xp.lsq.methods.pivoting.price", lambda problem, system: 1e9)
+    monkeypatch.setattr("galahad_xp.lsq.costs.pivoting", lambda problem, system: 1e9)
     steps = per_iteration(getattr(double, solver), L, B, method="projected_gradient", **arguments)
     assert np.median(steps["reads"] - steps["cg"] / 5) <= reads
     assert not (steps["downloads"] + steps["uploads"]).any()

@@ -74,10 +74,9 @@ def prepared(data: Data, x0: Array | None, monitor: Monitor) -> Callable[[float]
     def solve(steps: float) -> Answers:
         assert backend.active_set is not None
         with monitor.ledger.timing("factorize"):
-            arrays = backend.active_set(
+            arrays = backend.active_set.many(
                 array, b, terms, form, cohorts.count if cohorts else 0, settings(o, n, steps=steps), poll
             )
-        assert arrays is not None, "the shapes have been checked"
         return Answers(*arrays)
 
     monitor.ledger.count_factorization("dense", min(o, n) ** 2)
