@@ -120,6 +120,11 @@ class _Regression(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: MatrixLike) -> Array:
         """X times the coefficients, plus the intercept."""
         check_is_fitted(self)
+        if get_config()["array_api_dispatch"] and not _same_place(home_of(X), home_of(self.coef_)):
+            raise InputError(
+                f"Inputs passed to {type(self).__name__}.predict() must use the same namespace and the same device as "
+                "those passed to fit()"
+            )
         X, coef = validate_data(self, X, reset=False, **_forms(X)), self.coef_
         home = home_of(X)
         if home is not HOST or home_of(coef) is not HOST:
@@ -142,6 +147,10 @@ class _Regression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = tags.array_api_support = True
         tags.regressor_tags.poor_score = True  # the constraints may rule a good fit out
         return tags
+
+
+def _same_place(first: Any, second: Any) -> bool:
+    return first.xp is second.xp and first.device == second.device
 
 
 def _forms(X: MatrixLike) -> dict[str, Any]:

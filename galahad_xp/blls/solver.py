@@ -195,9 +195,10 @@ def _solve(
     control = flattened(merged(Control, control, options), "sbls_control", _FROM_SBLS)
     monitor, method = Monitor(control, callback), chosen_method(control, options)
     x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
+    objective = objective.with_numbered_axis()
     caller = objective.caller(backend, {"x_l": x_l, "x_u": x_u, "x0": x0, "x_stat": x_stat, "M": M})
     with monitor, caller.backend.quiet():
-        terms = _with_weight(objective, control).checked(caller, monitor)
+        terms = with_weight(objective, control).checked(caller, monitor)
         n = terms.A.shape[1]
         lower, upper = checks.bounds(caller, x_l, x_u, "x", n, control, terms.batch.columns)
         checks.require_order(caller.backend, lower, upper, "x")
@@ -209,7 +210,7 @@ def _solve(
         return Result(**{name: value for name, value in fit.fields(box, x).items() if name not in report.OF_SUMS})
 
 
-def _with_weight(objective: fits.Given, control: Control) -> fits.Given:
+def with_weight(objective: fits.Given, control: Control) -> fits.Given:
     if not control.weight > 0:
         return objective
     if getattr(objective.sigma, "shape", ()) or objective.sigma not in (0, control.weight):

@@ -28,6 +28,12 @@ class FactorizationError(StatusError, RuntimeError):
     default_status = Status.FACTORIZATION_FAILED
 
 
+class OutOfMemoryError(FactorizationError, MemoryError):
+    """An array could not be allocated. It can be caught as either of the two."""
+
+    default_status = Status.OUT_OF_MEMORY
+
+
 class EvaluationError(StatusError):
     """A caller's operator gave no usable product. Solvers turn this into a status."""
 

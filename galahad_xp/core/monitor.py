@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from galahad_xp.core.errors import InputError
+from galahad_xp.core.errors import InputError, OutOfMemoryError
 from galahad_xp.core.log import Log
 from galahad_xp.core.options import IterationOptions
 from galahad_xp.core.status import Status
@@ -52,9 +52,11 @@ class Monitor:
                 raise ImportError('option progress needs tqdm: in the clone, run pip install ".[progress]"') from error
             self._bar = tqdm()
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if self._bar is not None:
             self._bar.close()
+        if isinstance(error, MemoryError) and not isinstance(error, OutOfMemoryError):
+            raise OutOfMemoryError(f"the problem does not fit in memory. {error}".strip()) from error
 
     def chunks(self, count: int, width: int) -> Iterator[slice]:
         """Cut a batch into even chunks of at most this width. Each counts its iterations from the same start."""

@@ -87,6 +87,9 @@ def unquoted(text: str) -> str:
 
 def block(package: str, values: Mapping[str, Any]) -> str:
     """The text of one package's block."""
+    for keyword, value in values.items():
+        if isinstance(value, str) and (odd := re.search("[\r\n\0\ud800-\udfff]", value)):
+            raise InputError(f"a specfile cannot hold the character {odd[0]!r}, which {keyword} has in {value!r}")
     lines = [f"  {keyword:<50} {_formatted(value)}\n" for keyword, value in values.items()]
     return f"BEGIN {package} SPECIFICATION\n{''.join(lines)}END {package} SPECIFICATION\n"
 

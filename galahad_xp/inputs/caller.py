@@ -74,6 +74,11 @@ def _dtype(value: Any) -> Any:
     return value.dtype if hasattr(value, "dtype") else getattr(getattr(value, "values", None), "dtype", None)
 
 
+def precision_of(value: Any) -> float:
+    """The rounding error of one argument."""
+    return SINGLE_EPS if is_single([_dtype(value)]) else EPS
+
+
 def is_single(dtypes: list[Any]) -> bool:
     """Whether some data are in single precision and none in double."""
     names = [getattr(getattr(dtype, "type", None), "__name__", None) or str(dtype) for dtype in dtypes]

@@ -124,15 +124,15 @@ def bounds(
     """`name`_l and `name`_u with true infinities, as `columns` shapes them or as one column. They may still cross."""
     backend, xp = caller.backend, caller.backend.xp
     columns = columns or partial(as_columns, backend)
-    lower = columns(_bound(backend, lower, f"{name}_l", -1.0, control.infinity), f"{name}_l", size)
-    upper = columns(_bound(backend, upper, f"{name}_u", 1.0, control.infinity), f"{name}_u", size)
+    lower = columns(bound(backend, lower, f"{name}_l", -1.0, control.infinity), f"{name}_l", size)
+    upper = columns(bound(backend, upper, f"{name}_u", 1.0, control.infinity), f"{name}_u", size)
     if control.identical_bounds_tol:
         close, mean = xp.abs(upper - lower) < control.identical_bounds_tol, (lower + upper) / 2
         lower, upper = xp.where(close, mean, lower), xp.where(close, mean, upper)
     return lower, upper
 
 
-def _bound(backend: Backend, value: ArrayLike, name: str, sign: float, infinity: float) -> Array:
+def bound(backend: Backend, value: ArrayLike, name: str, sign: float, infinity: float) -> Array:
     if value is None:
         return backend.full((), sign * math.inf)
     if isinstance(value, list | tuple) and type(None) in set(map(type, value)):

@@ -9,16 +9,17 @@ from galahad_xp.backends.detect import is_sparse
 from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Monitor
-from galahad_xp.core.types import Array, ArrayLike, MatrixLike
-from galahad_xp.inputs import checks
+from galahad_xp.core.types import EPS, Array, ArrayLike, MatrixLike
+from galahad_xp.inputs import checks, gram
 from galahad_xp.inputs.batch import Batch, arranged
-from galahad_xp.inputs.caller import Caller, identify
-from galahad_xp.inputs.matrices import ASYMMETRY, StoredMatrix, as_matrix, as_symmetric
+from galahad_xp.inputs.caller import Caller, identify, precision_of
+from galahad_xp.inputs.matrices import StoredMatrix, as_matrix
 from galahad_xp.inputs.operators import as_operator, is_operator
-from galahad_xp.inputs.wrappers import require_same_labels
+from galahad_xp.inputs.wrappers import numbered_axis, require_same_dimensions, require_same_labels
 from galahad_xp.linalg.batched import Shared, Stack
-from galahad_xp.linalg.definite import is_semidefinite
 from galahad_xp.linalg.dense import DenseMatrix
+
+_TALL = 10**6  # rows. With fewer, the full check that follows has the better message.
 
 
 class Terms(NamedTuple):
@@ -36,6 +37,7 @@ class Terms(NamedTuple):
     L: Matrix | None
     linear: Array | None
     is_gram: bool
+    noise: float = EPS  # of a Gram matrix, relative to its diagonal
 
     @property
     def is_whole(self) -> bool:
@@ -85,15 +87,21 @@ class Given(NamedTuple):
     L: MatrixLike
     linear: ArrayLike
 
+    def with_numbered_axis(self) -> "Given":
+        """xarray's names for dimensions may say which axis is meant."""
+        return self._replace(axis=numbered_axis(self.A, self.b, "c" if self.is_gram else "b", self.axis))
+
     def caller(self, backend: str | None, by_variable: dict[str, Any], others: dict[str, Any] | None = None) -> Caller:
         """Find the back end, from these and the further arguments."""
         data = {"G": self.A, "c": self.b} if self.is_gram else {"A": self.A, "b": self.b}
         by_variable = by_variable | {"x_s": self.x_s, "linear": self.linear}
+        require_same_dimensions(self.A, self.b, self.axis, by_variable | {"w": self.w}, self.sigma)
         require_same_labels(self.A, {"c" if self.is_gram else "b": self.b, "w": self.w}, by_variable, self.axis)
         return identify(backend, data, by_variable | {"w": self.w, "sigma": self.sigma, "L": self.L} | (others or {}))
 
     def checked(self, caller: Caller, monitor: Monitor) -> Terms:
         backend = caller.backend
+        _require_same_height(self)
         batch, A, b, w = _gram(caller, self) if self.is_gram else _squares(caller, monitor, self)
         n, L = A.shape[-1], self.L
         sigma = batch.weight(self.sigma, "sigma")
@@ -102,8 +110,25 @@ class Given(NamedTuple):
             raise InputError(f"L must have {n} columns, one for each variable, not shape {L.shape}")
         if L is not None and self.is_gram and (len(A.shape) > 2 or (sigma is not None and sigma.shape[0] > 1)):
             raise InputError("beside L, all problems must share G and sigma; otherwise add sigma L'L to a stack of G")
+        noise = EPS
+        if self.is_gram:
+            precision = max(precision_of(self.A), precision_of(self.b))
+            A, skew = gram.symmetric(backend, A, precision)
+            least = 0.0 if sigma is None or not batch.count else float(backend.xp.min(sigma))
+            penalty = least if L is None or not least else L.gram(backend.full((L.shape[0], 1), least))
+            A, noise = gram.semidefinite(backend, A, penalty, precision, skew)
         A = Shared(A) if len(A.shape) == 2 else _GivenStack(backend, A, batch)
-        return Terms(batch, A, b, w, sigma, x_s, None if sigma is None else L, linear, self.is_gram)
+        return Terms(batch, A, b, w, sigma, x_s, None if sigma is None else L, linear, self.is_gram, noise)
+
+
+def _require_same_height(given: Given) -> None:
+    """Converting a sparse matrix takes memory for each of its rows, so a wrong shape must show before that."""
+    if is_sparse(given.A) and len(shape := tuple(given.A.shape)) == 2 and shape[0] > _TALL:
+        b = tuple(given.b.shape) if hasattr(given.b, "shape") else np.shape(given.b)
+        if shape[0] not in b:
+            raise InputError(
+                f"{'c' if given.is_gram else 'b'} must have {shape[0]} entries along an axis, but has shape {b}"
+            )
 
 
 def _squares(caller: Caller, monitor: Monitor, given: Given) -> tuple[Batch, Any, Array, Array | None]:
@@ -124,19 +149,12 @@ def _squares(caller: Caller, monitor: Monitor, given: Given) -> tuple[Batch, Any
 
 
 def _gram(caller: Caller, given: Given) -> tuple[Batch, Any, Array, None]:
-    backend, xp = caller.backend, caller.backend.xp
+    backend = caller.backend
     G = _matrices(backend, given.A, "G")
     _require_entries(G, "G")
     n, c = G.shape[-1], checks.finite_array(backend, given.b, "c")
     if G.shape[-2] != n:
         raise InputError(f"G must be square, not of shape {tuple(G.shape)}")
-    if len(G.shape) == 2:
-        whole = as_symmetric(backend, G, "G", n, caller.precision)
-        G = whole if G.is_sparse or not whole.is_sparse else G
-    elif xp.any(xp.sum(xp.abs(G - G.mT), axis=-1) > ASYMMETRY * caller.precision * xp.sum(xp.abs(G), axis=-1)):
-        raise InputError("every matrix of the stack G must be symmetric")
-    if not is_semidefinite(backend, G, caller.precision):
-        raise InputError("G must be positive semidefinite, but it has a negative eigenvalue")
     batch = arranged(caller, tuple(c.shape), "c", n, given.axis, tuple(G.shape[:-2]))
     return batch, G, _vectors(batch, c, n), None
 

@@ -9,6 +9,10 @@ from galahad_xp.core.errors import InputError
 
 def unwrapped_bounds(lower: Any, upper: Any, name: str) -> tuple[Any, Any]:
     """The two bounds, which may have come together as a `scipy.optimize.Bounds` in the place of the first."""
+    for side, value in ("l", lower), ("u", upper):
+        if hasattr(value, "lb") and (hasattr(value, "A") or hasattr(value, "fun")):
+            advice = "Only a Bounds can stand there; for sums that are fixed, use sllsb.solve"
+            raise InputError(f"{name}_{side} is a {type(value).__name__}, which does not bound {name} itself. {advice}")
     if isinstance(lower, tuple) and len(lower) == 2 and upper is None:
         advice = f"For SciPy's (lower, upper), pass {name}_l and {name}_u apart; for two lower bounds, pass a list"
         warnings.warn(f"{name}_l is a pair, which is read as two lower bounds. {advice}.", stacklevel=4)
@@ -16,8 +20,12 @@ def unwrapped_bounds(lower: Any, upper: Any, name: str) -> tuple[Any, Any]:
         return lower, upper
     if upper is not None:
         raise InputError(f"{name}_l holds both bounds, so {name}_u must not be given")
-    # SciPy stores a scalar bound as an array of one entry.
-    lower, upper = (side[0] if getattr(side, "shape", None) == (1,) else side for side in (lower.lb, lower.ub))
+    return _sides(lower)
+
+
+def _sides(bounds: Any) -> tuple[Any, Any]:
+    """SciPy stores a scalar bound as an array of one entry."""
+    lower, upper = (side[0] if getattr(side, "shape", None) == (1,) else side for side in (bounds.lb, bounds.ub))
     return lower, upper
 
 
@@ -27,7 +35,52 @@ def unwrapped_constraint(A: Any, c_l: Any, c_u: Any) -> tuple[Any, Any, Any]:
         return A, *unwrapped_bounds(c_l, c_u, "c")
     if c_l is not None or c_u is not None:
         raise InputError("A is a LinearConstraint with bounds of its own, so c_l and c_u must not be given")
-    return A.A, *unwrapped_bounds(A, None, "c")
+    return A.A, *_sides(A)
+
+
+def _dimensions(value: Any) -> tuple[Any, ...]:
+    """xarray's names, with None for those that it made up."""
+    names = getattr(value, "dims", ()) if hasattr(value, "coords") else ()
+    return tuple(None if name == f"dim_{axis}" else name for axis, name in enumerate(names))
+
+
+def numbered_axis(A: Any, b: Any, name: str, axis: Any) -> Any:
+    """The axis of b that holds the observations, if a name tells it: `axis` itself, or that of A's rows."""
+    own, (rows, columns) = _dimensions(b), (None, None, *_dimensions(A))[-2:]
+    if isinstance(axis, str):
+        if axis not in own:
+            raise InputError(
+                f"axis is {axis!r}, but {name} has " + (f"the dimensions {own}" if own else "no named ones")
+            )
+        axis = own.index(axis)
+    if rows is None or not any(own):
+        return axis
+    if rows in own:
+        if isinstance(axis, int) and axis % len(own) != own.index(rows):
+            raise InputError(f"the matrix has {rows!r} along its rows, but axis is {name}'s {own[axis % len(own)]!r}")
+        return own.index(rows)
+    if name == "c" and columns in own and axis is None:  # G is symmetric
+        return own.index(columns)
+    if (name == "b" and columns is not None and columns in own) or (axis is None and len(own) > 1):
+        raise InputError(f"the matrix has {rows!r} along its rows, which is not among {name}'s dimensions {own}")
+    return axis
+
+
+def require_same_dimensions(A: Any, b: Any, axis: Any, vectors: dict[str, Any], sigma: Any) -> None:
+    """Axes are paired by position, so a dimension of the batch must have the same place in every argument."""
+    own, stack = _dimensions(b), _dimensions(A)[:-2]
+    if not any(own) or not (axis is None or (isinstance(axis, int) and -len(own) <= axis < len(own))):
+        return
+    at = (axis if axis is not None else -1 if len(A.shape if hasattr(A, "shape") else ()) > 2 else 0) % len(own)
+    problems = own[:at] + own[at + 1 :]
+    expected = {"A": (stack, problems), "sigma": (_dimensions(sigma), problems)}
+    for name, value in vectors.items():
+        names = _dimensions(value)
+        expected[name] = names, (*own[:at], None, *own[at + 1 :]) if len(names) > 1 else (None,)
+    for name, (names, wanted) in expected.items():
+        for have, want in zip(reversed(names), reversed(wanted), strict=False):
+            if have is not None and have != want and (have in problems or want is not None):
+                raise InputError(f"{name} has the dimensions {names}, which do not line up with {own}; transpose it")
 
 
 def require_same_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any], axis: Any = None) -> None:

@@ -84,7 +84,14 @@ class ActiveSet:
         return answers, self._solve(A, b, terms, form, answers, settings, 1, None)
 
     def many(
-        self, A: Array, B: Array, terms: tuple[Any, ...], form: int, cohorts: int, settings: Settings, poll: Callable[[int], bool]
+        self,
+        A: Array,
+        B: Array,
+        terms: tuple[Any, ...],
+        form: int,
+        cohorts: int,
+        settings: Settings,
+        poll: Callable[[int], bool],
     ) -> Answers:
         """For the columns of B. Now and then `poll` hears how many have been begun, and returns whether to stop."""
         (o, n), count = A.shape[-2:], B.shape[1]

@@ -20,7 +20,7 @@ from galahad_xp.linalg.structure import block
 class Shared:
     """One matrix or operator. Each problem scales its rows by its column of `roots`, the roots of its weights."""
 
-    def __init__(self, matrix: Any, roots: Array | None = None, noise: float = EPS) -> None:
+    def __init__(self, matrix: Any, roots: Array | None = None) -> None:
         self.backend: Backend = matrix.backend
         self.shape: tuple[int, int] = matrix.shape
         self.matrix, self.roots = matrix, roots
@@ -28,7 +28,6 @@ class Shared:
         self.is_sparse: bool = not self.is_operator and matrix.is_sparse
         self.is_common = roots is None  # whether all the problems have the very same matrix
         self.precision: float = matrix.precision if self.is_operator else EPS
-        self.noise = noise  # of the entries of a Gram matrix that is known only to its rounding
         self._spent = 0.0  # seconds, in `grams`
 
     @cached_property
@@ -164,7 +163,7 @@ class Stack:
     """A dense matrix for each problem, given by its columns: `columns[i, j]` is column j of problem i."""
 
     is_operator = is_sparse = is_common = False
-    precision = noise = EPS
+    precision = EPS
 
     def __init__(self, backend: Backend, columns: Array) -> None:
         self.backend, self._columns = backend, columns

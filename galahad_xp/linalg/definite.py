@@ -1,5 +1,6 @@
 """Whether a symmetric matrix is positive semidefinite."""
 
+import math
 from typing import Any
 
 from galahad_xp.backends.protocol import Backend
@@ -11,13 +12,12 @@ from galahad_xp.linalg.symmetric import SymmetricSystem
 _AFFORDABLE = 1e6  # operations of a factorization, for each entry of the matrix
 
 
-def is_semidefinite(backend: Backend, G: Any, precision: float) -> bool:
-    """To within the rounding of its entries. G is a `Matrix`, or an array that is a stack of them.
+def is_definite(backend: Backend, G: Any, slack: float) -> bool:
+    """Whether it is, once this share of its diagonal is added. G is a `Matrix`, or an array that is a stack of them.
 
     A sparse matrix that is too large to factorize passes unless a pair of its rows gives it away.
     """
     xp, n = backend.xp, G.shape[-1]
-    slack = 100 * precision * n**0.5
     if not getattr(G, "is_sparse", False):
         array = G.dense() if len(G.shape) == 2 else G
         return 0 in array.shape or exceeds(backend, array, -slack)
@@ -31,10 +31,10 @@ def is_semidefinite(backend: Backend, G: Any, precision: float) -> bool:
     work, memory = backend.estimate(G)
     if memory > backend.memory() or work > _AFFORDABLE * G.nnz:
         squares = G.scaled(scale, scale).squared()  # no cosine may exceed one, so neither may their weighted mean
-        return not xp.any(squares.squared() @ ones > (1 + slack) * (squares @ ones))
+        return not xp.any(squares.squared() @ ones > (1 + abs(slack)) * (squares @ ones))
     try:
         system = SymmetricSystem(G, "indefinite", "auto", Ledger())
-        system.factorize(scale, xp.where(diagonal > 0, max(slack, 1e-10) * ones, ones))
+        system.factorize(scale, xp.where(diagonal > 0, math.copysign(max(abs(slack), 1e-10), slack) * ones, ones))
         system.solve(backend.random((n, 1)))
     except FactorizationError:
         return False

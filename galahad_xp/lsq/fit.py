@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from galahad_xp import kernels
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.status import Status
-from galahad_xp.core.types import Array
+from galahad_xp.core.types import EPS, Array
 from galahad_xp.formats import sif
 from galahad_xp.inputs.fits import Terms
 from galahad_xp.linalg.batched import Shared
@@ -93,7 +93,9 @@ class Fit:
         answers = self._run_kernel(kernel.prepared(self._poser.data(terms, part.region), part.x0, self._monitor))
         outcome, error = answers.figures[kernels.OUTCOME, :], answers.figures[kernels.ERROR, :]
         is_measured = (outcome == kernels.MEASURED) | (outcome == kernels.CUT_SHORT)
-        solved = is_measured & judge.of_kernel(terms.A.shape[1], error) & (not self._least_norm and not self._stop_d)
+        # Noise in a Gram matrix can stop a fall that has no end in the problem that was meant.
+        is_final = not (self._least_norm or self._stop_d or terms.noise > EPS)
+        solved = is_measured & judge.of_kernel(terms.A.shape[1], error) & is_final
         part, width = part._replace(answers=answers), Poser.width(terms)
         if not xp.any(solved):
             return self._in_chunks(self._by_route, part, width)
@@ -130,7 +132,7 @@ class Fit:
         xp, monitor, terms = self._backend.xp, self._monitor, part.terms
         with monitor.ledger.timing("preprocess"):
             problem = self._poser.problem(terms, part.region)
-        problem, point = self._start(problem, part)
+        problem, origin, point = self._start(problem, part)
         is_guess, left = part.x0 is not None or part.answers is not None, None
         if self._wishes.stop_inside(problem):
             left, point, solved, ray = self._inside(problem, point)
@@ -138,7 +140,7 @@ class Fit:
             solve = partial(with_heavy_rows, self._driver.solve)
             answers = part.answers
             proposed = answers and xp.where(answers.figures[kernels.OUTCOME, :] == kernels.RAY, answers.z, 0.0)
-            point, solved, ray = unbounded.solved_or_ray(solve, problem, point, is_guess, proposed)
+            point, solved, ray = unbounded.solved_or_ray(solve, problem, origin, point, is_guess, proposed)
         if self._least_norm:  # with sigma there is only one minimizer
             many = solved if problem.sigma is None else solved & (problem.sigma == 0)
             point, solved = for_some(many, partial(nearest, self._driver.solve), problem, point, solved)
@@ -164,7 +166,8 @@ class Fit:
         point, solved = unbounded.along(problem, start, ray, point, solved)
         return left, point, solved, ray
 
-    def _start(self, problem: Problem, part: Part) -> tuple[Problem, Point]:
+    def _start(self, problem: Problem, part: Part) -> tuple[Problem, Point, Point]:
+        """Also returns the first point, and that from which to go on."""
         backend, xp, answers = self._backend, self._backend.xp, part.answers
         x = problem.region.centre() if part.x0 is None else problem.region.enter(part.x0)
         r = problem.residual(x) if xp.any(x != 0) else -problem.b
@@ -179,11 +182,11 @@ class Fit:
         if answers is None:
             figures = {"obj": point.f, "dual": xp.max(xp.abs(point.slope), axis=0)}
             self._driver.observe("start", problem, figures, lambda: point.x)
-            return problem, point
+            return problem, point, point
         outcome = answers.figures[kernels.OUTCOME, :]
         reached = problem.point(xp.where((outcome == kernels.DECLINED) | (outcome == kernels.RAY), point.x, answers.x))
         is_worse = (outcome == kernels.CUT_SHORT) & (point.f < reached.f)
-        return problem, either(backend, is_worse, point, reached)
+        return problem, point, either(backend, is_worse, point, reached)
 
     def _write(self, whole: Part) -> None:
         A = whole.terms.A

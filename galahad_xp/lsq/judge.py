@@ -32,7 +32,7 @@ RESOLVED = 1e-2  # the share of the objective of a Gram matrix that may be round
 SLACKNESS = 1e-9  # the gap that a point of the interior may leave, relative to its objective
 FLAT = 1e-12  # the share of its terms that A may leave of a ray, in each row
 FALL = 1e-11  # the share of its terms by which a linear term must fall along a ray
-FALL_OF_GRAM = 1e-7  # the same for a Gram matrix. Less than the root of its rounding may come from a sum of squares.
+FALL_OF_GRAM = 1e-6  # the same for a Gram matrix. Less than the root of its rounding may come from a sum of squares.
 _UNUSUAL = 100.0  # how many times as large as the usual one a row may be, and still be allowed all that is usual
 _SAMPLE = 4096  # rows, from which to tell what is usual
 _SINGLE = 3.4e38, 1.2e-38  # the largest and the smallest number in single precision
@@ -216,8 +216,8 @@ def is_ray(problem: Problem, d: Array) -> Array:
         is_open = is_open & xp.all(xp.abs(region.cohorts.sum(d)) <= FLAT * region.cohorts.sum(xp.abs(d)), axis=0)
     noise = problem.A.precision / EPS
     if problem.is_gram:
-        is_flat = backend.dot(d, problem.A @ d) <= ROUNDINGS * problem.A.noise * backend.dot(d, problem.diagonal * d)
-        least_fall = FALL_OF_GRAM * math.sqrt(problem.A.noise / EPS)
+        is_flat = backend.dot(d, problem.A @ d) <= ROUNDINGS * problem.noise * backend.dot(d, problem.diagonal * d)
+        least_fall = FALL_OF_GRAM * math.sqrt(problem.noise / EPS)
     else:
         homogeneous = replace(problem, b=xp.zeros_like(problem.b))
         is_flat = xp.all(xp.abs(problem.A @ d) <= min(FLAT * noise, 1e-5) * Terms(homogeneous, d).rows, axis=0)

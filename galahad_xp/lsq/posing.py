@@ -1,5 +1,7 @@
 """From a caller's terms to what the kernel and the methods see."""
 
+from dataclasses import replace
+
 from galahad_xp.inputs.fits import Terms
 from galahad_xp.linalg.batched import Matrices, Shared
 from galahad_xp.lsq.methods.kernel import Data
@@ -31,7 +33,7 @@ class Poser:
         target = backend.full((L.shape[0], b.shape[1]), 0.0) + (0.0 if x_s is None else L @ x_s)
         if terms.is_gram:
             assert isinstance(A, Shared)
-            A, b = self._above_L or Shared(A.matrix + L.gram(further), noise=A.noise), b + L.T @ (further * target)
+            A, b = self._above_L or Shared(A.matrix + L.gram(further)), b + L.T @ (further * target)
         else:
             w = backend.full((b.shape[0], 1), 1.0) if w is None else w
             across = xp.zeros_like(w[:1, :] * sigma)  # adding these gives both kinds of weight as many columns
@@ -47,4 +49,5 @@ class Poser:
             roots = xp.sqrt(w)
             A, b = self._weighted or A.scaled(roots), xp.where(roots > 0, roots * b, 0.0)
             self._weighted = A if A.is_common and b.shape[1] > 1 else None
-        return (GramProblem if is_gram else Problem).of(A.packed(), b, sigma, x_s, linear, region)
+        problem = (GramProblem if is_gram else Problem).of(A.packed(), b, sigma, x_s, linear, region)
+        return replace(problem, noise=terms.noise)

@@ -60,6 +60,7 @@ class Problem:
     takes_proof: bool  # whether that allows for strong convexity, which bounds the distance to the least objective
     stop_d: Array | None = None  # the caller's bound on the slope, which replaces the goal and the judge's test
     offset: Array | float = 0.0  # a constant in the objective
+    noise: float = EPS  # of the entries of a Gram matrix, relative to its diagonal
     origin: Array | None = None  # if the variables are a step: where it starts
     ceiling: Array | None = None  # on the error, whatever the scale
 

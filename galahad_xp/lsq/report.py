@@ -41,7 +41,15 @@ def of_point(terms: Terms, problem: Problem, point: Point, left: Exit | None) ->
         weights = xp.where(point.free, 1.0, weights) if left is None else weights
         y = region.cohorts.mean(point.g - (point.z if left is None else z), weights)
         primal = xp.max(xp.abs(region.gaps(x)), axis=0)
-    r = point.r if terms.w is None and terms.L is None else terms.A.residual(x, terms.b)
+    r = point.r[: terms.A.shape[0], :]
+    if terms.is_gram and terms.L is not None:
+        r = terms.A.residual(x, terms.b)
+    elif terms.w is not None:
+        r = (
+            r / xp.sqrt(terms.w)
+            if xp.all(terms.w > 0)
+            else xp.where(terms.w > 0, r / xp.sqrt(terms.w), terms.A.residual(x, terms.b))
+        )
     arrays = {"x": x, "g": point.g, "z": z, "x_stat": x_stat, "dual_infeasibility": xp.max(xp.abs(residual), axis=0)}
     return arrays | dict(zip(OF_SUMS, (y, primal, slackness), strict=True)) | _values(terms, x, r)
 

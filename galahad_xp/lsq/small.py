@@ -31,7 +31,9 @@ def _plan(shape: tuple[int, ...], form: int, has_total: bool) -> tuple[Settings,
     fields = {"status": Status.SUCCESS, "success": True, "message": Status.SUCCESS.message, "method": NAME}
     fields |= {"nfacts": 1, "factorization_real": min(shape) ** 2, "linear_solver": "dense", "cg_iter": 0}
     fields |= dict.fromkeys("x z r g x_stat obj ls_obj dual_infeasibility iter time history ray".split())
-    fields |= {"y": None, "primal_infeasibility": None, "complementary_slackness": 0.0, "nbacts": 0} if has_total else {}
+    fields |= (
+        {"y": None, "primal_infeasibility": None, "complementary_slackness": 0.0, "nbacts": 0} if has_total else {}
+    )
     return settings(*shape, IterationOptions.infinity), judge.limit(shape[1]), fields
 
 

@@ -196,6 +196,7 @@ def _solve(
 ) -> Result:
     control = merged(Control, control, options)
     monitor, method = Monitor(control, callback), chosen_method(control, options, not is_operator(objective.A))
+    objective = objective.with_numbered_axis()
     caller = objective.caller(backend, region | {"x0": x0}, {"total": total})
     with monitor, caller.backend.quiet():
         terms = objective.checked(caller, monitor)
@@ -210,7 +211,7 @@ def _solve(
         return Result(**fields, nbacts=monitor.tally["nbacts"])
 
 
-def cohorts_of(backend: Backend, cohort: ArrayLike, n: int) -> tuple[Cohorts | None, Any]:
+def _cohorts_of(backend: Backend, cohort: ArrayLike, n: int) -> tuple[Cohorts | None, Any]:
     """The cohorts, and their labels."""
     numbers, names = (backend.full(n, 0), backend.full(1, 0)) if cohort is None else numbered(backend, cohort, n)
     return Cohorts(backend, numbers, names.shape[0]) if names.shape[0] else None, names
@@ -220,7 +221,7 @@ def _region(
     batch: Batch, n: int, total: ArrayLike, control: Control, cohort: ArrayLike, x_l: ArrayLike, x_u: ArrayLike
 ) -> Region:
     caller, backend, xp = batch.caller, batch.caller.backend, batch.caller.backend.xp
-    cohorts, names = cohorts_of(backend, cohort, n)
+    cohorts, names = _cohorts_of(backend, cohort, n)
     x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
     upper = backend.full((n, 1), math.inf)
     lower = xp.where(cohorts.members, 0.0, -upper) if cohorts else -upper
@@ -249,5 +250,7 @@ def _unreachable(
         if xp.any(bad := sign * (sums - totals) > slack * caller.precision * cohorts.sum(xp.abs(bound))):
             at = checks.first_true(backend, bad)
             where = f"cohort {labels_of(names)[at[0]]!r}" + (f" of problem {at[1]}" if bad.shape[1] > 1 else "")
-            return f"{name} sums to {float(sums[at]):g} in {where}, so x cannot sum to {float(totals[at[0], 0]):g}"
+            reached, total = float(sums[at]), float(totals[at[0], 0])
+            digits = 6 if f"{reached:g}" != f"{total:g}" else 16
+            return f"{name} sums to {reached:.{digits}g} in {where}, so x cannot sum to {total:.{digits}g}"
     return ""

@@ -15,23 +15,27 @@ from galahad_xp.lsq.problem import TINY, Point, Problem
 from galahad_xp.lsq.region import Region
 
 _FENCE = 1e9  # how far away the artificial bounds are, relative to the size of the data
-_FAR = 1e-6  # the share of that distance from which a point may be on its way to the fence
+_FAR = 1e-7  # the share of that distance from which a point may be on its way along a ray
 _DROWNED = 1e-8  # a linear term that is so small beside the other terms of its gradient may have gone unseen
 _DUST = 1e-7  # the share of its largest entry below which an entry of a rough ray is taken for zero
 
 
 def solved_or_ray(
-    solve: Solver, problem: Problem, start: Point, is_guess: bool, proposed: Array | None
+    solve: Solver, problem: Problem, start: Point, point: Point, is_guess: bool, proposed: Array | None
 ) -> tuple[Point, Array, Array | None]:
-    """Also returns the rays, if there may be any: zero for a bounded problem. `proposed` has candidates."""
+    """Also returns the rays, if there may be any: zero for a bounded problem. `proposed` has candidates.
+
+    The fence is put around the start, and the solve goes on from the point.
+    """
     if not may_fall(problem):
-        return *solve(problem, start, is_guess), None
+        return *solve(problem, point, is_guess), None
     backend, xp = problem.backend, problem.backend.xp
     ray = xp.zeros_like(start.x) if proposed is None else _checked(problem, proposed)
     is_open = ~xp.any(ray != 0, axis=0)
     reach = _reach(problem, start.x)
     fenced = replace(problem, region=_fenced(problem.region, start.x, reach))
-    point, solved = for_some(is_open, lambda some, at: solve(some, at, is_guess), fenced, start, ~is_open)
+    point = either(backend, xp.all(xp.abs(point.x - start.x) < reach, axis=0), point, start)
+    point, solved = for_some(is_open, lambda some, at: solve(some, at, is_guess), fenced, point, ~is_open)
     is_far = xp.any(xp.abs(point.x - start.x) > _FAR * reach, axis=0)
     ray = ray + rays(solve, problem, is_open & (is_far | ~solved | is_drowned(problem, point)))
     is_open = ~xp.any(ray != 0, axis=0)
@@ -89,8 +93,11 @@ def _checked(problem: Problem, d: Array) -> Array:
 
 
 def _reach(problem: Problem, x: Array) -> Array:
-    size = problem.size(x) + problem.scaled_norm(problem.linear_term())
-    return _FENCE * (size + 1e-100) * problem.backend.xp.sqrt(problem.weights)
+    return _FENCE * _size(problem, x) * problem.backend.xp.sqrt(problem.weights)
+
+
+def _size(problem: Problem, x: Array) -> Array:
+    return problem.size(x) + problem.scaled_norm(problem.linear_term()) + 1e-100
 
 
 def _fenced(region: Region, x: Array, reach: Array) -> Region:
