@@ -61,6 +61,7 @@ class Driver:
             done = int(backend.xp.count_nonzero(solved))
             if done == problem.count or self._monitor.reason_to_stop() is not None:
                 break
+            case.point = point
             if self._wishes.name not in stage.asked or not stage.when(case):
                 continue
             if not (account := Account(case, stage.budget)).is_open:

@@ -96,7 +96,7 @@ class Terms:
             terms = CANCELLED * (self.rows + usual / self._unit)
         else:
             # Each row is allowed the mean residual. A column with few entries gets as much of that as a full one.
-            usual = xp.minimum(self.rows, norms(problem.backend, point.r) / math.sqrt(o)) * self._moderation()
+            usual = xp.minimum(self.rows, norms(problem.backend, self._visible(point)) / math.sqrt(o)) * self._moderation()
             sums = self._magnitudes.back(problem.backend.full((o, 1), 1.0))
             spread = problem.backend.quotient(xp.sqrt(o * problem.squares), sums)
             spread = problem.backend.clip(spread, 1.0, math.sqrt(o))
@@ -109,6 +109,12 @@ class Terms:
             return terms
         # A multiplier is a mean of the gradients of the free variables, so it brings their terms along.
         return terms + cohorts.spread(cohorts.mean(terms, problem.weights * xp.astype(point.free, xp.float64)))
+
+    def _visible(self, point: Point) -> Array:
+        """The residual, without what is far beyond the fit of any usual row."""
+        backend, xp = self._problem.backend, self._problem.backend.xp
+        reach = 10 * norms(backend, self._fitted) / math.sqrt(self._fitted.shape[0])
+        return xp.where(xp.abs(point.r) > _UNUSUAL * (reach + self._usual), 0.0, xp.minimum(xp.abs(point.r), reach))
 
     def _moderation(self) -> Array:
         """1 for a row of the usual size, and as much less for a larger one as it is larger."""
@@ -127,8 +133,7 @@ class Terms:
         if not problem.takes_proof or problem.sigma is None:
             return excess
         # The gap is at most |slope|^2 / 2 sigma. What x can do nothing about does not count towards the objective.
-        reach = 10 * norms(backend, self._fitted) / math.sqrt(problem.A.shape[0])
-        visible, _ = problem.measure(self._x, xp.minimum(xp.abs(point.r), reach))
+        visible, _ = problem.measure(self._x, self._visible(point))
         proof = norms(backend, point.slope) / (xp.sqrt(2 * PROVED * problem.sigma * visible) + TINY)
         return xp.minimum(excess, proof)
 
@@ -140,7 +145,7 @@ class Terms:
         data = problem.scaled_norm(problem.b) + problem.size(problem.region.centre())
         data = data if problem.x_s is None else data + problem.size(problem.x_s)
         data = data if problem.linear is None else data + problem.scaled_norm(problem.linear)
-        return EPS * problem.size(point.x) ** 2 <= RESOLVED * (xp.abs(point.f) + data**2)
+        return problem.noise * problem.size(point.x) ** 2 <= RESOLVED * (xp.abs(point.f) + data**2)
 
 
 def _lower_quartile(problem: Problem, rows: Array) -> Array:

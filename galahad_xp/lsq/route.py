@@ -46,8 +46,9 @@ class Wishes:
 
     def allow_kernel(self, A: Matrices) -> bool:
         (o, n), is_open = A.shape, (self.name, self.library, self.M) == ("auto", "auto", None)
-        widest = tuning.KERNEL_OPERATOR if A.is_operator else tuning.KERNEL_SPARSE if A.is_sparse else math.inf
-        is_small = n <= widest and min(o, n) <= tuning.KERNEL_ORDER and o * n <= tuning.KERNEL_ENTRIES
+        side, most = (n, tuning.KERNEL_OPERATOR) if A.is_operator else (min(o, n), tuning.KERNEL_ORDER)
+        most, entries = (tuning.KERNEL_SPARSE, tuning.KERNEL_FILL) if A.is_sparse else (most, tuning.KERNEL_ENTRIES)
+        is_small = side <= most and o * n <= entries
         return is_open and is_small and A.backend.active_set is not None
 
     def stop_inside(self, problem: Problem) -> bool:
@@ -80,31 +81,32 @@ class Case:
 
     wishes: Wishes
     problem: Problem
-    start: Point
+    point: Point  # the best so far
     is_guess: bool  # whether the start is meant as a guess of the face
     ran: list[str] = field(default_factory=list)  # the methods that have taken a step
+    is_warm: bool = False  # whether it can be one
     failure: FactorizationError | None = None  # after which only products are used
 
     def __post_init__(self) -> None:
         if self.wishes.name in ("active_set", "interior"):
             _require_matrix(self.problem, self.wishes.name)
+        self.is_warm = self.is_guess and (self.problem.sigma is not None or self.has_small_face)
 
     @property
     def system(self) -> System:
         return self.wishes.system(self.problem)
 
-    @cached_property
+    @property
     def face(self) -> int:
-        """The most free variables at the start."""
+        """The most free variables at the point."""
         xp = self.problem.backend.xp
-        return int(xp.max(xp.count_nonzero(self.start.free, axis=0)))
+        return int(xp.max(xp.count_nonzero(self.point.free, axis=0)))
 
-    @cached_property
-    def is_warm(self) -> bool:
-        """A guess with more free variables than can be independent says nothing about the face."""
-        problem, cohorts = self.problem, self.problem.region.cohorts
-        rank = problem.A.shape[0] + (cohorts.count if cohorts else 0)
-        return self.is_guess and (problem.sigma is not None or self.face <= rank)
+    @property
+    def has_small_face(self) -> bool:
+        """Whether the free variables are not far more than can be independent."""
+        cohorts = self.problem.region.cohorts
+        return self.face <= tuning.WIDE_FACE * (self.problem.A.shape[0] + (cohorts.count if cohorts else 0))
 
     @cached_property
     def has_small_faces(self) -> bool:
@@ -165,6 +167,10 @@ def faces_are_large(case: Case) -> bool:
     return factorizes(case) and not case.has_small_faces
 
 
+def face_is_small(case: Case) -> bool:
+    return faces_are_small(case) and case.has_small_face
+
+
 def has_columns(case: Case) -> bool:
     return faces_are_small(case) and not case.problem.is_gram
 
@@ -174,7 +180,7 @@ def has_inequalities(case: Case) -> bool:
 
 
 def is_one_warm_fit(case: Case) -> bool:
-    return faces_are_small(case) and case.is_warm and case.problem.count == 1 and _may_have_full_rank(case)
+    return case.is_warm and case.problem.count == 1 and _may_have_full_rank(case) and face_is_small(case)
 
 
 def faces_are_definite(case: Case) -> bool:
@@ -221,7 +227,7 @@ def pivoting(case: Case) -> Method:
 def exchange(case: Case) -> Method:
     """It goes on from pivoting's face, unless that may be too large to form."""
     o, n = case.problem.A.shape
-    goes_on = case.is_warm or ("active_set" in case.ran and n <= o)
+    goes_on = (case.is_warm and case.has_small_face) or ("active_set" in case.ran and n <= o)
     return replace(exchange_on(case), cold=not goes_on, on_gram=_has_gram(case) and n <= o)
 
 
@@ -316,7 +322,7 @@ ROUTE = (
     Stage(brief_newton, faces_are_large, (AUTO, ACTIVE), FEW_FACTORS),
     # Through the interior, and from there to the exact face.
     Stage(interior, has_inequalities, (AUTO, INTERIOR)),
-    Stage(exchange_on, faces_are_small, (AUTO, ACTIVE, INTERIOR), FOR_INTERIOR),
+    Stage(exchange_on, face_is_small, (AUTO, ACTIVE, INTERIOR), FOR_INTERIOR),
     Stage(brief_newton, faces_are_small, (AUTO, ACTIVE, INTERIOR), FEW_FACTORS),
     # The last resorts.
     *[Stage(orthogonal, has_columns, (AUTO, ACTIVE, INTERIOR), FOR_LAST_RESORT)] * tuning.RESTARTS,

@@ -4,8 +4,8 @@
 
 KERNEL_ORDER = 1024  # the shorter side of A. Beyond it, block methods on BLAS beat one variable at a time.
 KERNEL_ENTRIES = 2**24  # of A, which the kernel copies
-KERNEL_SPARSE = 128  # the most columns of a sparse A that is made dense; a sparse factorization's set-up takes longer
-KERNEL_OPERATOR = 64  # the same for an operator, which takes a product for each
+KERNEL_SPARSE, KERNEL_FILL = 128, 2**20  # the same two for a sparse A, whose factors take longer to set up
+KERNEL_OPERATOR = 64  # the most columns of an operator, which takes a product for each
 SMALL_CALL = 2**17  # the most entries of A for the short cut. Beyond them, the usual checks are a small share.
 _FACE, _SPARE_FACE = 640, 128  # free variables: at most, and beyond twice the rows, where `WideSystem` does better
 _GRAM_ORDER = 2048  # 32 MB
@@ -48,5 +48,6 @@ RESTARTS = 3  # of a last method, each from a fresh residual
 REFINEMENTS = 3  # of an answer that its method took for solved, and the judge did not
 DEFINITE = 1e-11  # the least eigenvalue of a scaled Hessian on which pivoting has a chance
 RIDGE = 5e-5  # the same where sigma alone provides it, so that many faces are near that limit
+WIDE_FACE = 2  # free variables for each row. With more, a face's own Gram matrix is larger than it need be.
 USUAL_FACE = 16  # the free variables of a problem that suits exchanges
 FEW_SOLVED = 16  # if only one problem in so many is solved, running them all costs less than copying the others

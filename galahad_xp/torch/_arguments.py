@@ -142,7 +142,7 @@ def _matrix(M: Any, name: str, device: Any) -> tuple[Any, Pattern | None]:
         if M.requires_grad and M.layout == torch.sparse_csc:
             raise InputError(f"PyTorch passes no gradient to a CSC tensor, so make {name} one of COO or CSR")
         M = M.to_sparse_coo().coalesce()
-        return M.values().double(), Pattern(*M.indices(), tuple(M.shape))
+        return M.values().double(), Pattern(M.indices()[0], M.indices()[1], tuple(M.shape))
     if is_sparse(M) or isinstance(M, StoredMatrix):
         own = as_matrix(HOST, M, name).host().tocoo()
         rows, columns = (torch.tensor(index, dtype=torch.int64, device=device) for index in own.coords)

@@ -134,8 +134,12 @@ def _fault(case, p, result, i):
     w = exact(np.r_[p.get("w", np.ones(o)), np.full(len(L), p.get("sigma", 0.0))])
     linear, E = exact(p.get("linear", np.zeros(n))), exact(p["E"])
     lower, upper = exact(p["x_l"]), exact(p.get("x_u", np.full(n, INF)))
-    H, c = (M.T * w) @ M, (M.T * w) @ v - linear
-    best = minimize(H, c, lower, upper, E, exact(p["inside"]), x_s)
+    weights = w
+
+    def reference(M):
+        return minimize((M.T * weights) @ M, (M.T * weights) @ v - linear, lower, upper, E, exact(p["inside"]), x_s)
+
+    best = reference(M)
     if status == gx.Status.UNBOUNDED:
         d = result.ray[i].astype(float)
         is_open = ((d <= 0) | np.isinf(upper.astype(float))).all() and ((d >= 0) | np.isinf(p["x_l"])).all()
@@ -146,6 +150,7 @@ def _fault(case, p, result, i):
         return "an unbounded problem is called solved"
     if not np.isfinite(result.x[i]).all():
         return "x is not finite"
+    best = np.where(abs(best) < 1e-45, 0, best)  # the ridge's trace
     x, rounding = exact(result.x[i]), 2e-7 if case.is_single else 3e-14
     if (x < lower).any() or (x > upper).any():
         return "x is beyond a bound"
@@ -153,7 +158,7 @@ def _fault(case, p, result, i):
         return "a sum is missed"
 
     # A x is the same at every minimizer, and the objective's gap is what the dual variables and the curvature add.
-    moved, away, pull = M @ (x - best), x - best, H @ best - c
+    moved, away, pull = M @ (x - best), x - best, M.T @ (w * (M @ best - v)) + linear
     reach = abs(best) + abs(exact(p["inside"]))
     seen = abs(M).sum(axis=1) > 0
     terms = ((abs(M) @ reach + abs(v)) * seen).astype(float)
@@ -169,8 +174,11 @@ def _fault(case, p, result, i):
     if not is_gram:  # row by row, since heavy rows may be nearly all of the objective
         light = np.sqrt(w) * terms
         usual = np.sort(light[light > 0])[np.count_nonzero(light) // 2] if light.any() else 0.0
-        if (np.sqrt(w) * abs(moved) > 1e-3 * (light + usual) + 1e-300).any():
-            return "the fit of a row is off"
+        off = np.sqrt(w) * abs(moved) > 1e-3 * (light + usual) + 1e-300
+        if off.any():  # which is no fault if the fit depends on the last digits of A
+            nearby = [reference(M * (1 + exact(1e-14 * signs))) for signs in np.random.default_rng(0).normal(size=(3, *M.shape))]
+            if all(other is not None and (abs(M @ (other - best)) < abs(moved) / 100)[off].all() for other in nearby):
+                return "the fit of a row is off"
     if case.arguments["least_norm"] and not case.is_single:
         distances = [float((point - x_s) @ (point - x_s)) ** 0.5 for point in (x, best)]
         if distances[0] > distances[1] * (1 + 1e-3) + 1e-3 * float(max(reach)) + 1e-9:

@@ -1,12 +1,12 @@
-"""A reference solver in 160 digits, for a few variables. It shares nothing with the library."""
+"""A reference solver in 260 digits, for a few variables. It shares nothing with the library."""
 
 import decimal
 from decimal import Decimal
 
 import numpy as np
 
-DIGITS = decimal.Context(prec=160, Emin=-9999, Emax=9999)
-RIDGE, RUNAWAY, ZERO = Decimal("1e-90"), Decimal("1e50"), Decimal("1e-120")
+DIGITS = decimal.Context(prec=260, Emin=-9999, Emax=9999)
+RIDGE, RUNAWAY, ZERO = Decimal("1e-90"), Decimal("1e50"), Decimal("1e-135")
 exact = np.vectorize(lambda value: value if isinstance(value, Decimal) else Decimal(float(value)), otypes=[object])
 
 

@@ -26,6 +26,7 @@ class State(NamedTuple):
     alpha: Array  # the length of the last step on the face
     changes: Array  # of the active set, in the last iteration
     idle: Array  # iterations in a row that gained nothing
+    least: Array  # the least error so far
     iterations: int
     cg_steps: int
 
@@ -54,7 +55,7 @@ class ProjectedGradient(Method):
 
     def start(self, problem: Problem, point: Point) -> State:
         zero = problem.backend.full(problem.count, 0)
-        return State(point, problem.backend.full(problem.count, 1.0), zero, zero, iterations=0, cg_steps=0)
+        return State(point, problem.backend.full(problem.count, 1.0), zero, zero, point.error, iterations=0, cg_steps=0)
 
     def step(self, problem: Problem, state: State) -> State:
         xp, options, start = problem.backend.xp, self._options, state.point
@@ -73,8 +74,9 @@ class ProjectedGradient(Method):
         changes = _changes(problem, start, point)
         gain, unit = gain - trial.change, start.scale**2
         useful = (gain > _GAIN_WITH_CHANGES * unit) & ((changes > 0) | (gain > _GAIN * unit))
-        idle = xp.where(useful | (point.error < 0.9 * start.error), 0, state.idle + 1)
-        return State(point, trial.alpha, changes, idle, state.iterations + 1, state.cg_steps + steps)
+        idle = xp.where(useful | (point.error < 0.9 * state.least), 0, state.idle + 1)
+        least = xp.minimum(state.least, point.error)
+        return State(point, trial.alpha, changes, idle, least, state.iterations + 1, state.cg_steps + steps)
 
     def _gradient_step_is_due(self, problem: Problem, state: State) -> Array:
         xp, point = problem.backend.xp, state.point
