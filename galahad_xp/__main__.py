@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import galahad_xp as gx
+from galahad_xp import kernels
 from galahad_xp.backends.detect import named
 from galahad_xp.core.errors import InputError
 
@@ -37,6 +38,14 @@ def _blls_by_products(A: Any, **options: Any) -> tuple[Any, Any]:
     return _fit(gx.blls.solve, A, x_l=0, direct_subproblem_solve=False, **options)
 
 
+def _blls_by_kernel(A: Any, **options: Any) -> tuple[Any, Any]:
+    return _fit(gx.blls.solve, A, x_l=0, **options)
+
+
+def _sllsb_by_kernel(A: Any, **options: Any) -> tuple[Any, Any]:
+    return _fit(gx.sllsb.solve, A, **options)
+
+
 def _sbls(A: Any, **options: Any) -> tuple[Any, Any]:
     H, x = STEP.T @ STEP + sp.eye_array(N + 1), np.cos(np.arange(N + 1))
     return gx.sbls.solve(H, A, None, np.r_[H @ x + STEP.T @ PLANTED, STEP @ x], **options), x
@@ -55,6 +64,8 @@ def _check(label: str, problem: Callable[..., tuple[Any, Any]], A: Any, **option
         wanted = options.get("symmetric_linear_solver", "")
         if wanted in ("cudss", "qdldl", "rslab") and result.linear_solver != wanted:
             fault = f"{result.linear_solver} had to take over; print_level=2 tells why"
+        if problem in (_blls_by_kernel, _sllsb_by_kernel) and result.method != "kernel":
+            fault = f"it took {result.method}"
     except Exception as failure:  # the other checks should still run
         fault = repr(failure)
     print(f"  {label:<18}{problem.__name__[1:].replace('_', ' '):<18}{'WRONG: ' + fault if fault else 'ok'}")
@@ -82,6 +93,8 @@ def _check_backend(name: str) -> list[bool]:
     for library, reason in backend.rejected().items():
         verdicts += _rejection(library, reason, _is_installed("nvidia-cudss" if library == "cudss" else library))
     verdicts.append(_check("no factorization", _blls_by_products, STEP, backend=name))
+    for problem in (_blls_by_kernel, _sllsb_by_kernel) if backend.active_set else ():
+        verdicts.append(_check("compiled", problem, STEP.toarray(), backend=name))
     for library in backend.libraries():
         A = STEP.toarray() if library == "dense" else STEP
         for problem in (_blls, _sllsb, _sbls, _wcp):
@@ -91,6 +104,10 @@ def _check_backend(name: str) -> list[bool]:
 
 def main() -> int:
     print(f"galahad_xp {gx.__version__}")
+    if builds := kernels.builds():
+        print(f"kernels: compiled, with {[*builds][-1]} instructions, on up to {kernels.threads()} threads")
+    else:
+        print("kernels: not built, so small fits are slower. To have them, install again with a C++ compiler at hand")
     verdicts = _check_backend("numpy") + _check_backend("cupy")
     print(f"{sum(verdicts)} of {len(verdicts)} checks passed")
     return 0 if all(verdicts) else 1

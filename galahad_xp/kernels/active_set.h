@@ -48,7 +48,7 @@ class ActiveSet {
 
   private:
     static constexpr int PATIENCE = 3;  // rounds in a row without a gain
-    static constexpr int MISSES = 8;  // in one round: variables with a claim that could not be freed
+    static constexpr int MISSES = 8;    // in one round: variables with a claim that could not be freed
     static constexpr int GRAM_ROUNDS = 2;
     static constexpr int RUNS = 48;  // the fewest held variables in a pool
 
@@ -244,7 +244,9 @@ class ActiveSet {
     }
 
     KERNEL double largest_slope() const {
-        auto slope = [&](int i) { return fabs(point.reduced(face, face.variable[i])) * problem.unit[face.variable[i]]; };
+        auto slope = [&](int i) {
+            return fabs(point.reduced(face, face.variable[i])) * problem.unit[face.variable[i]];
+        };
         return larger(steepest().value, team::best(face.size, 0, slope).value);
     }
 

@@ -3,6 +3,10 @@
 
 #include "team.h"
 
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
+
 namespace gx {
 
 // Entry (i, j) of each problem's matrix, or entry i of its vector. A stride of zero shares it.
@@ -68,6 +72,10 @@ struct Arena {
     KERNEL double* numbers(Index count) {
         double* array = block ? block + used : nullptr;
         used += (count + 3) / 4 * 4;
+#ifdef __SANITIZE_ADDRESS__  // a gap after each array lets the sanitizer see a stray access
+        used += 4;
+        ASAN_POISON_MEMORY_REGION(array ? array + count : nullptr, array ? 8 * (block + used - array - count) : 0);
+#endif
         return array;
     }
 

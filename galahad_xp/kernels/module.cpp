@@ -19,6 +19,8 @@
 
 #if defined(_MSC_VER) && defined(_M_X64)
 #include <intrin.h>
+#elif defined(__linux__)
+#include <sys/mman.h>
 #endif
 
 namespace {
@@ -131,6 +133,18 @@ class Arguments {
     int counted = 0;
 };
 
+// Faults on small pages would take longer than filling a large block does.
+double* allocated(std::size_t count) {
+    double* block = new double[count];
+#ifdef MADV_HUGEPAGE
+    constexpr std::uintptr_t PAGE = 4096;
+    if (count * 8 > 1024 * PAGE) {
+        madvise(block + (PAGE - reinterpret_cast<std::uintptr_t>(block) % PAGE) / 8, count * 8 - PAGE, MADV_HUGEPAGE);
+    }
+#endif
+    return block;
+}
+
 // An object of the kernels, with the memory that it asks for.
 template <class Object>
 struct Housed {
@@ -139,7 +153,7 @@ struct Housed {
     Object object;
 
     explicit Housed(const gx::Batch& batch)
-        : block(new double[size(batch) + 8]),
+        : block(allocated(size(batch) + 8)),
           arena{block.get() + (64 - reinterpret_cast<std::uintptr_t>(block.get()) % 64) / 8}, object(batch, arena) {}
 
     static std::size_t size(const gx::Batch& batch) {
@@ -380,7 +394,8 @@ PyObject* has_avx2(PyObject*, PyObject*) {
 
 PyMethodDef methods[] = {
     {"active_set", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(active_set)), METH_FASTCALL,
-     "Solve a batch of fits. Returns whether it could, or the figures of one. It cannot if an argument has the wrong type or shape."},
+     "Solve a batch of fits. Returns whether it could, or the figures of one. It cannot if an argument has the wrong "
+     "type or shape."},
     {"is_set", is_set, METH_O, "Whether the environment has this variable."},
     {"has_avx2", has_avx2, METH_NOARGS, "Whether the processor has AVX2 and FMA."},
     {nullptr, nullptr, 0, nullptr},

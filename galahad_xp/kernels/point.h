@@ -8,10 +8,10 @@ namespace gx {
 struct Point {
     const Problem& problem;
     double* x;
-    double* y;      // the residual, or what stands for it to within rounding
-    double* g;      // the gradient that y gives
-    double* rows;   // the terms of each row, |A||x| + |b|
-    double* terms;  // those of each entry of the gradient, where they are needed
+    double* y;                         // the residual, or what stands for it to within rounding
+    double* g;                         // the gradient that y gives
+    double* rows;                      // the terms of each row, |A||x| + |b|
+    double* terms;                     // those of each entry of the gradient, where they are needed
     const double* weighted = nullptr;  // the residual of the last gradient, times the weights
     double *scaled, *tidied, *values;
     int* list;
@@ -86,8 +86,8 @@ struct Point {
         return team::sum_packs(problem.height, term) + further_terms(j);
     }
 
-    // The backward error, from a fresh residual. If y has followed the steps, it is kept as far as the rounding of each
-    // row allows. Rows that are fitted to rounding are first tried with a residual of zero.
+    // The backward error, from a fresh residual. If y has followed the steps, it is kept in each row where it is
+    // well within rounding of that. Rows that are fitted to rounding are first tried with a residual of zero.
     KERNEL double measure(const Face& face, bool keeps_y) {
         const int count = gather(x);
         const int whole = problem.height / (4 * WIDTH) * (4 * WIDTH);
@@ -150,7 +150,8 @@ struct Point {
         const double rounding = problem.batch.settings.rounding;
         for (int p = 0; p < PACKS; p++, at += WIDTH) {
             const Pack slack = rounding * size[p];
-            const Pack residual = keeps_y ? clipped(pack(y + at), r[p] - slack, r[p] + slack) : r[p];
+            const Pack followed = keeps_y ? pack(y + at) : r[p];
+            const Pack residual = magnitude(followed - r[p]) <= slack / 2 ? followed : r[p];
             const Pack kept = magnitude(r[p]) <= slack ? Pack{} : residual;
             pack(y + at) = residual;
             pack(tidied + at) = kept;

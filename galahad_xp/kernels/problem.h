@@ -26,23 +26,30 @@ struct Matrix {
     KERNEL double* column(int j) const { return columns + Index(j) * height; }
     KERNEL double* row(int j) const { return gram + Index(j) * width; }
 
-    // Copy a matrix of this height by columns, a few at a time so that both sides stay in the cache.
+    // Copy a matrix of this height by columns, in strips that stay in the cache whichever way it is laid out.
     KERNEL void gather(const Input& from, Index problem, int rows, double* to) const {
+        constexpr int STRIP = 32;
         const int length = padded(rows);
-        team::each<4>(n, [&](int first) {
-            const int count = n - first < 4 ? n - first : 4;
-            for (int i = 0; i < length; i++) {
-                for (int j = first; j < first + count; j++) {
-                    to[Index(j) * length + i] = i < rows ? from(problem, i, j) : 0.0;
+        team::each(n, [&](int j) { pack(to + Index(j) * length + length - WIDTH) = Pack{}; });
+        for (int first = 0; first < rows; first += STRIP) {
+            const int count = rows - first < STRIP ? rows - first : STRIP;
+            team::each(n, [&](int j) {
+                const double* source = &from(problem, first, j);
+                double* target = to + Index(j) * length + first;
+                for (int i = 0; i < count; i++) {
+                    target[i] = source[i * from.next_row];
                 }
-            }
-        });
+            });
+        }
     }
 
     // `w` is null for weights of one. The scratch space takes two columns.
     KERNEL void weigh(const Batch& batch, const double* w, bool takes_given, double* scratch) {
         if (takes_given && batch.gram.first) {
-            gather(batch.gram, 0, n, gram);
+            const Input& given = batch.gram;  // it is symmetric, so it is read along whichever side lies together
+            const bool by_rows = given.next_column == 1;
+            gather({given.first, by_rows ? 1 : given.next_row, by_rows ? given.next_row : given.next_column, 0}, 0, n,
+                   gram);
         } else if (gram && !batch.is_gram) {
             form_gram(w, scratch);
         }

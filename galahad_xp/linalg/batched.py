@@ -16,6 +16,8 @@ from galahad_xp.linalg.sides import Subset
 from galahad_xp.linalg.slots import select
 from galahad_xp.linalg.structure import block
 
+_STRIPS = 64  # of the workspace: so much stays in the cache
+
 
 class Shared:
     """One matrix or operator. Each problem scales its rows by its column of `roots`, the roots of its weights."""
@@ -83,8 +85,20 @@ class Shared:
         return Shared(self.matrix.on_face(free), self.roots)
 
     def magnitudes(self) -> "Shared":
-        """|A|. For an operator, an estimate of its products."""
-        return Shared(abs(self.matrix), self.roots)
+        """|A|, for products. Those of an operator are estimates."""
+        backend, xp, (o, n) = self.backend, self.backend.xp, self.shape
+        height = max(backend.machine.workspace // (_STRIPS * n), 1)
+        if self.is_operator or self.is_sparse or o <= 4 * height:
+            return Shared(abs(self.matrix), self.roots)
+        strips = [slice(begin, min(begin + height, o)) for begin in range(0, o, height)]  # which spare a copy of A
+
+        def forward(V: Array) -> Array:
+            return xp.concat([xp.abs(self.array[rows, :]) @ V for rows in strips])
+
+        def backward(R: Array) -> Array:
+            return sum(xp.abs(self.array[rows, :]).T @ R[rows, :] for rows in strips)
+
+        return Shared(Operator(backend, self.shape, forward, backward, EPS), self.roots)
 
     def without_roots(self) -> tuple["Shared", Array | None]:
         return self if self.roots is None else Shared(self.matrix), self.roots

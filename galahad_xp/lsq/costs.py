@@ -25,14 +25,12 @@ def pivoting(problem: Problem, system: System) -> float:
     return system.prices(problem, n).setup + steps * system.prices(problem, 2 * n // 3).factors
 
 
-def pivoting_estimates(problem: Problem, best: Callable[[], System]) -> Iterator[float]:
-    """Each is better and dearer to find than the last. A sparse analysis comes only if the cheap ones are outspent."""
-    for look in (None, SparseSystem.measure, SparseSystem.analyse) if problem.A.is_sparse else ():
+def pivoting_estimates(problem: Problem, best: Callable[[], System]) -> Iterator[tuple[float, bool]]:
+    """Each is better and dearer to find than the last, and says whether it allows for the fill of sparse factors."""
+    for look in (None, SparseSystem.measure, SparseSystem.analyse) if problem.A.is_sparse else (None,):
         if look and isinstance(system := best(), SparseSystem):
             look(system)
-        yield (1 if look is SparseSystem.analyse else 2) * pivoting(problem, best())  # until then, allow for some fill
-    if not problem.A.is_sparse:
-        yield pivoting(problem, best())
+        yield pivoting(problem, best()), look is SparseSystem.analyse or not problem.A.is_sparse
 
 
 def interior(problem: Problem, system: System) -> float:

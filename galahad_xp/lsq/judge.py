@@ -18,7 +18,7 @@ import math
 from dataclasses import replace
 
 from galahad_xp.backends.protocol import Backend
-from galahad_xp.core.types import EPS, Array
+from galahad_xp.core.types import EPS, Array, Map
 from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.slots import either
 from galahad_xp.lsq.options import InteriorOptions
@@ -70,15 +70,23 @@ class Terms:
     def __init__(self, problem: Problem, x: Array) -> None:
         xp, self._problem, self._x = problem.backend.xp, problem, x
         self._magnitudes, self._unit = problem.A.magnitudes(), xp.sqrt(problem.weights)
-        self._fitted = self._magnitudes @ xp.abs(x)
+        self._fitted, lengths = self._together(self._magnitudes.__matmul__, xp.abs(x), self._unit)
         self.rows = self._fitted + xp.abs(problem.b)
         self._usual = _lower_quartile(problem, self.rows * self._unit if problem.is_gram else self.rows)
         if not problem.is_gram:  # a row whose variables ought to be zero sees the rounding of the others
-            span = (self._magnitudes @ self._unit) * xp.max(xp.abs(x) / self._unit, axis=0)
+            span = lengths * xp.max(xp.abs(x) / self._unit, axis=0)
             self.rows = self.rows + (
                 span if problem.A.is_operator else problem.backend.clip(self._usual, EPS * span, span)
             )
         self.slack = ROUNDINGS * problem.A.precision * self.rows
+
+    def _together(self, product: Map, *vectors: Array) -> list[Array]:
+        """For one problem, these products take one pass over the matrix."""
+        problem = self._problem
+        if problem.count > 1 or problem.A.is_operator or not problem.A.is_common:
+            return [product(V) for V in vectors]
+        products = product(problem.backend.xp.concat(vectors, axis=1))
+        return [products[:, j : j + 1] for j in range(len(vectors))]
 
     def residuals(self, r: Array, followed: Array | None) -> list[Array]:
         """The further candidates for y. In the last, the rows that are fitted to rounding have none."""
@@ -96,11 +104,14 @@ class Terms:
             terms = CANCELLED * (self.rows + usual / self._unit)
         else:
             # Each row is allowed the mean residual. A column with few entries gets as much of that as a full one.
-            usual = xp.minimum(self.rows, norms(problem.backend, self._visible(point)) / math.sqrt(o)) * self._moderation()
-            sums = self._magnitudes.back(problem.backend.full((o, 1), 1.0))
+            usual = (
+                xp.minimum(self.rows, self._visible(point.r) / math.sqrt(o)) * self._moderation()
+            )
+            ones = problem.backend.full((o, 1), 1.0)
+            terms, allowed, sums = self._together(self._magnitudes.back, xp.abs(point.r), usual, ones)
             spread = problem.backend.quotient(xp.sqrt(o * problem.squares), sums)
             spread = problem.backend.clip(spread, 1.0, math.sqrt(o))
-            terms = self._magnitudes.back(xp.abs(point.r)) + spread * self._magnitudes.back(usual)
+            terms = terms + spread * allowed
         if problem.sigma is not None:
             x_s = xp.zeros_like(self._x) if problem.x_s is None else problem.x_s
             terms = terms + problem.sigma * (xp.abs(self._x - x_s) + CANCELLED * (xp.abs(self._x) + xp.abs(x_s)))
@@ -110,11 +121,11 @@ class Terms:
         # A multiplier is a mean of the gradients of the free variables, so it brings their terms along.
         return terms + cohorts.spread(cohorts.mean(terms, problem.weights * xp.astype(point.free, xp.float64)))
 
-    def _visible(self, point: Point) -> Array:
-        """The residual, without what is far beyond the fit of any usual row."""
+    def _visible(self, r: Array) -> Array:
+        """The norm of a residual, without what is far beyond the fit of a usual row."""
         backend, xp = self._problem.backend, self._problem.backend.xp
-        reach = 10 * norms(backend, self._fitted) / math.sqrt(self._fitted.shape[0])
-        return xp.where(xp.abs(point.r) > _UNUSUAL * (reach + self._usual), 0.0, xp.minimum(xp.abs(point.r), reach))
+        reach = xp.minimum(10 * norms(backend, self._fitted) / math.sqrt(self._fitted.shape[0]), _UNUSUAL * self._usual)
+        return norms(backend, xp.where(xp.abs(r) > _UNUSUAL**2 * self._usual, 0.0, xp.minimum(xp.abs(r), reach)))
 
     def _moderation(self) -> Array:
         """1 for a row of the usual size, and as much less for a larger one as it is larger."""
@@ -132,9 +143,10 @@ class Terms:
         excess = error / limit(self._x.shape[0], problem.cosine)
         if not problem.takes_proof or problem.sigma is None:
             return excess
-        # The gap is at most |slope|^2 / 2 sigma. What x can do nothing about does not count towards the objective.
-        visible, _ = problem.measure(self._x, self._visible(point))
-        proof = norms(backend, point.slope) / (xp.sqrt(2 * PROVED * problem.sigma * visible) + TINY)
+        # The gap is at most |slope|^2 / 2 sigma. A few huge rows must not make it look small.
+        penalties = xp.sqrt(problem.sigma) * (self._x if problem.x_s is None else self._x - problem.x_s)
+        squares = self._visible(point.r) ** 2 + self._visible(penalties) ** 2
+        proof = norms(backend, point.slope) / (xp.sqrt(PROVED * problem.sigma * squares) + TINY)
         return xp.minimum(excess, proof)
 
     def is_resolved(self, point: Point) -> Array:

@@ -276,10 +276,10 @@ class Budget(NamedTuple):
 
 def _like_pivoting(case: Case) -> Iterator[float]:
     least = tuning.FEWEST_STEPS * costs.product_step(case.problem)
-    for estimate in costs.pivoting_estimates(case.problem, lambda: case.system):
+    for estimate, has_fill in costs.pivoting_estimates(case.problem, lambda: case.system):
         if estimate > least:  # it must have time to succeed, and clearly more than it had
-            yield estimate
-            least = 1.5 * estimate
+            yield (seconds := estimate if has_fill else 2 * estimate)
+            least = 1.5 * seconds
 
 
 def _like_interior(times: float) -> Budget:

@@ -57,6 +57,7 @@ class _Fit(torch.autograd.Function):
 
     @staticmethod
     def jvp(context: Any, _: None, *changes: Any) -> tuple[Any, ...]:
+        _Tripwire.apply(context.saved_tensors[0], *(V for V in changes if V is not None))
         dx = _Face.of(context).change(Tensors(*(None if V is None else V.double() for V in changes)))
         return dx.to(context.saved_tensors[0].dtype), None, None, None
 
@@ -72,6 +73,24 @@ class _Fit(torch.autograd.Function):
         for name, axis in mapped.items():
             given[name] = given[name].movedim(axis, 0)[(slice(None), *[None] * (depth - own[name]))]
         return fit(call, Tensors(**given)), (0, 0, 0, 0)
+
+
+class _Tripwire(torch.autograd.Function):
+    """PyTorch does not follow the operations of a `jvp` in an outer one, and would give zeros. But it calls this."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*tensors: Any) -> Any:
+        return tensors[0].sum()
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def jvp(*_: Any) -> Any:
+        raise RuntimeError("a fit has no forward derivative of a forward derivative; use jacrev for one of the two")
 
 
 def _arguments(call: Call, tensors: Tensors) -> dict[str, Any]:

@@ -69,7 +69,11 @@ def test_jax_on_the_host_leaves_the_work_to_numpy():
     jax = pytest.importorskip("jax")
     with jax.enable_x64(True):  # it would compile each step for each shape
         result = gx.blls.solve(*map(jax.numpy.asarray, fit()), 0)
-        assert isinstance(result.x, jax.Array) and result.x.dtype == np.float64 and result.method == "nnls"
+        assert (
+            isinstance(result.x, jax.Array)
+            and result.x.dtype == np.float64
+            and result.method == gx.blls.solve(*fit(), 0).method
+        )
     assert gx.blls.solve(jax.numpy.eye(2, dtype="bfloat16"), jax.numpy.ones(2, "bfloat16")).x.tolist() == [1, 1]
 
 

@@ -108,7 +108,7 @@ def test_cupyx_operators_go_in_and_come_out(double):
 
 def test_a_device_leans_to_the_methods_without_factorizations(double):
     n = 100_000
-    M, b = sp.csr_array(2 * sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1)), np.sin(np.arange(n + 1.0))
+    M, b = sp.csr_array(1.4 * sp.eye_array(n + 1, n) - sp.eye_array(n + 1, n, k=-1)), np.sin(np.arange(n + 1.0))
     assert gx.blls.solve(M, b, 0).nfacts > 0
     for result in (double.blls(M, b, 0), double.sllsb(M, b, cohort=np.arange(n) // 5)):
         assert result.success and result.nfacts == 0

@@ -57,7 +57,7 @@ def run_blls(options=None, x_l=-1.0, pattern=PATTERN):
 
 def test_an_option_that_is_left_alone_counts_as_not_given(capsys):
     run_blls({"print_level": 1})
-    assert "active_set" in capsys.readouterr().out
+    assert "projected_gradient" not in (log := capsys.readouterr().out) and "Solved" in log
     assert run_blls({"print_level": 1, "direct_subproblem_solve": False, "prefix": '"> "   '})[1]["cg_iter"] > 0
     assert all(line.startswith("> ") for line in capsys.readouterr().out.splitlines())
 

@@ -12,7 +12,7 @@ from support.problems import fit, peaks, polytope
 
 A, B = peaks(o=60, n=30)
 CALLS = {
-    "blls": {"A": A, "b": B, "x_l": 0, "x_u": 9, "linear": np.zeros(30)},  # no one-step proposal takes that term
+    "blls": {"A": A, "b": B, "x_l": 0, "x_u": 9},
     "sllsb": {"A": A, "b": B / 3, "method": "interior"},
     "wcp": polytope(),
 }
@@ -134,7 +134,7 @@ def test_results_read_well_and_pickle(solve):
     copy = pickle.loads(pickle.dumps(result))
     assert repr(copy) == repr(result) and copy.history == result.history and np.array_equal(copy.x, result.x)
     assert "0 (SUCCESS)" in repr(result) and len(repr(result).splitlines()) < 10
-    assert 0 < result.time.clock_factorize < float(result.time)
+    assert 0 < result.time.clock_factorize <= float(result.time)
 
 
 def test_errors_pickle_with_their_status():

@@ -27,7 +27,7 @@ def test_every_solver_can_be_drawn():
     assert drawn(gx.sbls.solve(*saddle())) == ({}, [])
 
 
-def test_a_batch_in_chunks_has_one_curve():
+def test_a_batch_in_chunks_has_one_curve(portable):
     result = gx.sllsb.solve(fit()[0], np.random.default_rng(0).standard_normal((30, 30_000)))
     steps = drawn(result)[0]["changes of the active set"][:, 0]
     assert len(result.history) > len(steps) and (np.diff(steps) == 1).all()

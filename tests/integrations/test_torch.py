@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import galahad_xp as gx
 
 torch = pytest.importorskip("torch", reason="PyTorch is not installed; `ci/test --all` installs it")
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script", "ignore:The .grad attribute")  # from its own code
 RNG = np.random.default_rng(3)
 O, N = 9, 5  # noqa: E741
 
@@ -47,7 +48,8 @@ def assert_differentiates(layer, arrays, **fixed):
     def call(*given):
         return layer(**dict(zip(arrays, given, strict=True)), **fixed)
 
-    assert torch.autograd.gradcheck(call, tensors, fast_mode=True, atol=1e-7, rtol=1e-5)
+    assert torch.autograd.gradcheck(call, tensors, fast_mode=True, atol=1e-7, rtol=1e-5, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(call, tensors, fast_mode=True, atol=1e-6, rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -106,3 +108,45 @@ def test_plain_solve_warns_when_it_drops_a_gradient():
         gx.blls.solve(A, b)
     with torch.no_grad():
         assert gx.blls.solve(A, b).success
+
+
+def test_a_heavy_row_keeps_the_gradients():
+    A, b = uniform(0, 1, 20, 4), torch.tensor(uniform(0, 1, 20), requires_grad=True)
+    total = torch.ones((), dtype=torch.float64, requires_grad=True)
+    expected = torch.autograd.grad(gx.torch.sllsb(A, b, total=total)[0], (b, total))
+    x = gx.torch.blls(np.r_[np.ones((1, 4)), A], torch.cat([total[None], b]), 0, w=np.r_[1e24, np.ones(20)])
+    assert all(map(torch.allclose, torch.autograd.grad(x[0], (b, total)), expected)) and expected[0].any()
+
+
+@pytest.mark.parametrize("layer", [lambda A, b: gx.torch.blls(A, b, 0), gx.torch.sllsb], ids=["blls", "sllsb"])
+def test_the_transforms_of_torch_func(layer):
+    func, M, B = torch.func, torch.tensor(A), torch.tensor(FORMS["shared"][0]["b"] / 10)
+    assert torch.allclose(func.vmap(layer, (None, 1), 1)(M, B), layer(M, B))
+    assert torch.allclose(func.vmap(layer, (0, None))(torch.stack([M, 2 * M]), B)[1], layer(2 * M, B))
+
+    def loss(M, b=B[:, 0]):
+        return layer(M, b).pow(3).sum()
+
+    gradients = [torch.autograd.functional.jacobian(lambda M, b=b: loss(M, b), M) for b in B.T]
+    assert torch.allclose(func.vmap(func.grad(loss), (None, 1))(M, B), torch.stack(gradients))
+    hessian = torch.autograd.functional.hessian(loss, M)
+    assert hessian.any()
+    for outer, inner in (func.jacrev, func.jacrev), (func.jacrev, func.jacfwd), (func.jacfwd, func.jacrev):
+        assert torch.allclose(outer(inner(loss))(M), hessian)
+    with pytest.raises(RuntimeError, match="use jacrev"):
+        func.jacfwd(func.jacfwd(loss))(M)
+
+
+def test_what_vmap_cannot_do_raises():
+    with pytest.raises(RuntimeError, match="cannot map over total"):
+        torch.func.vmap(lambda total: gx.torch.sllsb(A, A[:, 0], total=total))(torch.ones(2))
+
+
+def test_under_torch_compile_it_is_one_opaque_call():
+    b = torch.tensor(uniform(-3, 3, O), requires_grad=True)
+
+    def loss(b):
+        return gx.torch.blls(A, 2 * b, 0).sum()
+
+    compiled = torch.compile(loss, backend="eager")
+    assert torch.equal(*(torch.autograd.grad(function(b), b)[0] for function in (loss, compiled)))

@@ -119,9 +119,11 @@ def test_the_exact_search_finds_a_minimizer_on_the_arc(on):
     assert result.obj == pytest.approx(at) and before > at < after
 
 
-def test_an_ill_conditioned_problem_is_handed_over(on):
+def test_an_ill_conditioned_problem_is_handed_over(on, portable):
     A, b = peaks(o=300, n=200)
-    assert_blls_optimal(on.blls(A, b, 0), A, b, 0)
+    result = on.blls(A, b, 0)
+    assert_blls_optimal(result, A, b, 0)
+    assert result.method.endswith("exchange")
     assert not on.blls(A, b, 0, direct_subproblem_solve=False, maxit=20).success
 
 
@@ -156,7 +158,7 @@ def test_a_scipy_operator_and_a_callable_preconditioner():
     assert_blls_optimal(result, A, b, 0)
 
 
-def test_an_operator_that_fails_ends_with_its_status(on):
+def test_an_operator_that_fails_ends_with_its_status(on, portable):
     A, b = peaks(o=60, n=30)
     operator, calls = on.operator(A), itertools.count()
     matvec = operator.matvec

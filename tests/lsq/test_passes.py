@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
@@ -76,7 +77,7 @@ def test_an_ordinary_solve_may_not_overlook_the_light_rows(monkeypatch):
     A, b = shares()
     monkeypatch.setattr("galahad_xp.lsq.passes.heavy._MODERATE", 0.1)
     result = gx.blls.solve(np.r_[np.full((1, 12), 1e12), A], np.r_[1e12, b], 0, method="active_set")
-    assert not result.success
+    assert "orthogonal" in result.method and result.success and result.x == pytest.approx(gx.sllsb.solve(A, b).x)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -121,3 +122,44 @@ def test_twin_columns_share_their_weight(on, method):
 def test_the_least_norm_keeps_the_linear_term_least(on):
     result = on.sllsb(np.zeros((1, 4)), np.ones(1), linear=np.array([1, 1, 1 + 1e-6, 2]), least_norm=True)
     assert result.success and result.x == pytest.approx([0.5, 0.5, 0, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e5, 1e10])
+def test_a_ray_does_not_depend_on_the_units(on, scale):
+    A, b = fit(o=12, n=5)
+    result = on.blls(scale * np.c_[A, -A[:, 0]], scale * b, 0, linear=-1.0)
+    assert result.status == gx.Status.UNBOUNDED and result.ray == pytest.approx([1, 0, 0, 0, 0, 1], abs=1e-9)
+    assert result.x / result.x.max() == pytest.approx(result.ray, abs=1e-6)
+
+
+@pytest.mark.parametrize("far", [1e7, 1e12])
+def test_a_far_bound_stops_a_fall(on, far):
+    result = on.blls(
+        np.array([[3.0, -1, 1]]), np.ones(1), 0, np.array([np.inf, far, far]), linear=np.array([-1.0, -2, 2])
+    )
+    assert result.success and result.ray is None and result.x == pytest.approx([far / 3 + 4 / 9, far, 0], rel=1e-12)
+
+
+def test_heavy_rows_that_are_alike():
+    rng = np.random.default_rng(0)
+    A, L = 1e6 + rng.standard_normal((3, 10)), np.diff(np.eye(10), 2, axis=0)
+    b = A @ rng.random(10) + 0.1 * rng.standard_normal(3)
+    least = scipy.optimize.nnls(np.r_[A, 0.1 * L], np.r_[b, np.zeros(8)])[1] ** 2 / 2
+    for method in ("auto", "active_set"):
+        result = gx.blls.solve(A, b, 0, sigma=0.01, L=L, method=method)
+        assert result.success and result.obj == pytest.approx(least, rel=1e-4)
+
+
+def test_the_least_norm_leaves_a_single_minimizer_alone(on):
+    A, b = shares()
+    result = on.blls(np.r_[np.full((1, 12), 1e12), A], np.r_[1e12, b], 0, least_norm=True)
+    assert result.success and result.x == pytest.approx(gx.sllsb.solve(A, b).x, abs=1e-7)
+
+
+def test_the_least_norm_of_a_wide_fit_takes_few_iterations():
+    rng = np.random.default_rng(0)
+    C = np.vstack([np.eye(8)[rng.integers(8, size=1500)].T, np.ones(1500), 600 * rng.lognormal(0, 0.7, 1500)])
+    totals = C @ rng.uniform(0.7, 1.4, 1500)
+    result = gx.blls.solve(C, totals, 0.4, 2.5, x_s=1.0, least_norm=True)
+    assert result.success and result.iter < 150
+    assert result.x == pytest.approx(1 + np.linalg.lstsq(C, totals - C.sum(axis=1))[0], abs=1e-8)

@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import galahad_xp as gx
@@ -54,11 +54,10 @@ def assert_as_good(p, x, other):
 @given(bounded_fits(columns=5) | simplex_fits(), methods)
 def test_success_is_never_false(p, method):
     result = solve(p, method=method)
-    if result.success:
-        (assert_sllsb_optimal if "cohort" in p else assert_blls_optimal)(
-            result, **p, tolerance=1e-6 if p["sigma"] else 1e-9
-        )
-        assert_as_good(p, result.x, by_enumeration(p))
+    assume(result.success)  # a test in which nothing succeeded would be reported as unsatisfiable
+    check = assert_sllsb_optimal if "cohort" in p else assert_blls_optimal
+    check(result, **p, tolerance=1e-6 if p["sigma"] else 1e-9)
+    assert_as_good(p, result.x, by_enumeration(p))
 
 
 @given(bounded_fits(rows=30, columns=20) | simplex_fits(rows=30, columns=20))

@@ -176,7 +176,10 @@ def _fault(case, p, result, i):
         usual = np.sort(light[light > 0])[np.count_nonzero(light) // 2] if light.any() else 0.0
         off = np.sqrt(w) * abs(moved) > 1e-3 * (light + usual) + 1e-300
         if off.any():  # which is no fault if the fit depends on the last digits of A
-            nearby = [reference(M * (1 + exact(1e-14 * signs))) for signs in np.random.default_rng(0).normal(size=(3, *M.shape))]
+            nearby = [
+                reference(M * (1 + exact(1e-14 * signs)))
+                for signs in np.random.default_rng(0).normal(size=(3, *M.shape))
+            ]
             if all(other is not None and (abs(M @ (other - best)) < abs(moved) / 100)[off].all() for other in nearby):
                 return "the fit of a row is off"
     if case.arguments["least_norm"] and not case.is_single:

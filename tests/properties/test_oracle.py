@@ -1,0 +1,27 @@
+"""Awkward fits in every form, judged in high precision. HYPOTHESIS_PROFILE=long tries 20,000."""
+
+import collections
+import os
+
+import pytest
+
+from galahad_xp import kernels
+from support.awkward import awkward, faults
+
+IS_LONG = os.environ.get("HYPOTHESIS_PROFILE") == "long"
+
+
+@pytest.mark.parametrize("block", range(20 if IS_LONG else 2))
+def test_no_verdict_is_false_and_few_are_missing(block, record_property):
+    is_portable = kernels.active_set is None
+    seeds = range(1000 * block, 1000 * block + (1000 if IS_LONG else 60 if is_portable else 250))
+    found = collections.defaultdict(set)
+    for seed in seeds:
+        case = awkward(seed)
+        if not (is_portable and case.form == "operator"):  # products alone crawl on such data
+            for fault in faults(case, case.solve(maxit=200)):
+                found[fault].add(seed)
+    missing = found.pop("none", set())
+    record_property("without a verdict", sorted(missing))
+    assert found.keys() == {""}, {fault: seeds for fault, seeds in found.items() if fault}
+    assert len(missing) <= max(1, (0.02 if is_portable else 0.003) * len(seeds)), missing
