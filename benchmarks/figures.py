@@ -30,6 +30,8 @@ def small():
         "simplex": gx.sllsb.solve,
         "weighted x >= 0": lambda A, b: gx.blls.solve(A, b, 0, w=2.0),
         "box": lambda A, b: gx.blls.solve(A, b, 0, 0.1),
+        "x0": lambda A, b: gx.blls.solve(A, b, 0, x0=0.1),
+        "Gram, with forming it": lambda A, b: gx.blls.solve_gram(A.T @ A, b @ A, 0),
         "SciPy's nnls": scipy.optimize.nnls,
     }
     for name, solve in calls.items():

@@ -43,7 +43,7 @@ def solve(
     L: MatrixLike = None,
     linear: ArrayLike = None,
     least_norm: bool = False,
-    axis: int | None = None,
+    axis: int | str | None = None,
     x0: ArrayLike = None,
     x_stat: ArrayLike = None,
     M: Any = None,
@@ -81,8 +81,9 @@ def solve(
         The coefficients of a linear term.
     least_norm : bool
         If several x fit equally well, return the one nearest `x_s`.
-    axis : int, optional
+    axis : int or str, optional
         The axis of `b` that holds the observations, and of `x` the variables: 0 by default, and the last for a stack.
+        With xarray it may be a name, and by default it is that of A's rows.
     x0 : array_like, optional
         A starting point. It need not be feasible.
     x_stat : array_like, optional
@@ -109,11 +110,10 @@ def solve(
 
     Notes
     -----
-    By default a point is a solution when its residual has vanished, or is at right angles to every column of A whose
-    variable could lower it: the cosines of those angles must be about 1e-12 or less. With sigma > 0, and neither `L`
-    nor `linear`, it is also one when its objective is proved to be within a relative 1e-8 of the least. The failing
-    statuses are `UNBOUNDED`, `ITERATION_LIMIT`, `TIME_LIMIT`, `STEP_TOO_SMALL`, `STOPPED_BY_CALLBACK` and
-    `EVALUATION_FAILED`.
+    By default a point is a solution when it is the exact one for data that differ from these by about 1e-11 in each
+    entry. With sigma > 0, and neither `L` nor `linear`, it is also one when its objective is proved to be within a
+    relative 4e-8 of the least. The failing statuses are `UNBOUNDED`, `ILL_CONDITIONED`, `ITERATION_LIMIT`,
+    `TIME_LIMIT`, `STEP_TOO_SMALL`, `STOPPED_BY_CALLBACK` and `EVALUATION_FAILED`.
 
     References
     ----------
@@ -145,7 +145,7 @@ def solve_gram(
     L: MatrixLike = None,
     linear: ArrayLike = None,
     least_norm: bool = False,
-    axis: int | None = None,
+    axis: int | str | None = None,
     x0: ArrayLike = None,
     x_stat: ArrayLike = None,
     M: Any = None,
@@ -161,7 +161,7 @@ def solve_gram(
     Parameters
     ----------
     G : (n, n) matrix, or (..., n, n) array
-        Symmetric and positive semidefinite; dense or sparse. One with a negative eigenvalue is refused.
+        Symmetric and positive semidefinite to the digits that it has, once sigma is added; dense or sparse.
     c : array_like
         A vector along `axis` for each problem. It need not be in the range of G.
 

@@ -104,9 +104,7 @@ class Terms:
             terms = CANCELLED * (self.rows + usual / self._unit)
         else:
             # Each row is allowed the mean residual. A column with few entries gets as much of that as a full one.
-            usual = (
-                xp.minimum(self.rows, self._visible(point.r) / math.sqrt(o)) * self._moderation()
-            )
+            usual = xp.minimum(self.rows, self._visible(point.r) / math.sqrt(o)) * self._moderation()
             ones = problem.backend.full((o, 1), 1.0)
             terms, allowed, sums = self._together(self._magnitudes.back, xp.abs(point.r), usual, ones)
             spread = problem.backend.quotient(xp.sqrt(o * problem.squares), sums)

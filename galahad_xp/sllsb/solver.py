@@ -54,7 +54,7 @@ def solve(
     L: MatrixLike = None,
     linear: ArrayLike = None,
     least_norm: bool = False,
-    axis: int | None = None,
+    axis: int | str | None = None,
     x0: ArrayLike = None,
     callback: Callback | None = None,
     control: Control | None = None,
@@ -97,8 +97,9 @@ def solve(
         The coefficients of a linear term.
     least_norm : bool
         If several x fit equally well, return the one nearest `x_s`.
-    axis : int, optional
+    axis : int or str, optional
         The axis of `b` that holds the observations, and of `x` the variables: 0 by default, and the last for a stack.
+        With xarray it may be a name, and by default it is that of A's rows.
     x0 : array_like, optional
         A starting point, whose zeros are the first guess of the solution's. It need not be feasible.
     callback : callable, optional
@@ -157,7 +158,7 @@ def solve_gram(
     L: MatrixLike = None,
     linear: ArrayLike = None,
     least_norm: bool = False,
-    axis: int | None = None,
+    axis: int | str | None = None,
     x0: ArrayLike = None,
     callback: Callback | None = None,
     control: Control | None = None,

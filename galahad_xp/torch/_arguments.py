@@ -46,7 +46,7 @@ class Pattern(NamedTuple):
 
 @dataclass(frozen=True)
 class Call:
-    """All that has no derivative."""
+    """All that has no derivative. A tensor here would belong to the `torch.func` transform that made it."""
 
     package: Any
     options: dict[str, Any]
@@ -89,7 +89,7 @@ def laid_out(package: Any, arguments: dict[str, Any]) -> tuple[Call, Tensors, in
     cohort, cohorts = None, 0
     if package is sllsb:
         numbers, names = numbered(HOST, np.zeros(n, int) if named["cohort"] is None else named["cohort"], n)
-        cohort, cohorts, total = torch.as_tensor(numbers, device=device), len(names), arguments.get("total", 1.0)
+        cohort, cohorts, total = numbers, len(names), arguments.get("total", 1.0)
         tensors["total"] = _tensor(total if torch.is_tensor(total) else totals_of(HOST, total, names), "total", device)
         tensors["total"] = tensors["total"].reshape(-1) if tensors["total"].ndim else tensors["total"].expand(cohorts)
     return Call(package, options, patterns, cohort, cohorts), Tensors(**tensors), batch.axis
@@ -145,7 +145,7 @@ def _matrix(M: Any, name: str, device: Any) -> tuple[Any, Pattern | None]:
         return M.values().double(), Pattern(M.indices()[0], M.indices()[1], tuple(M.shape))
     if is_sparse(M) or isinstance(M, StoredMatrix):
         own = as_matrix(HOST, M, name).host().tocoo()
-        rows, columns = (torch.tensor(index, dtype=torch.int64, device=device) for index in own.coords)
+        rows, columns = (index.astype(np.int64) for index in own.coords)
         return torch.tensor(own.data, device=device), Pattern(rows, columns, own.shape)
     if (M := _tensor(M, name, device)).ndim < 2 or (name == "L" and M.ndim > 2):
         raise InputError(f"{name} must have two dimensions, not shape {tuple(M.shape)}")

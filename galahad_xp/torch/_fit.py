@@ -14,6 +14,7 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 import torch
 
@@ -104,15 +105,18 @@ def _arguments(call: Call, tensors: Tensors) -> dict[str, Any]:
     if given["A"].ndim > 2:
         given["A"] = given["A"][(None,) * (len(shape) + 2 - given["A"].ndim)]
     given |= {"sigma": given["sigma"][..., 0]} if "sigma" in given else {}
-    given |= {} if call.cohort is None else {"cohort": torch.where(call.cohort < call.cohorts, call.cohort, -1)}
     on_host = tensors.b.device.type == "cpu"  # where NumPy shares the memory, and has the kernel
     given = {name: V.numpy() if on_host else V for name, V in given.items()}
+    given |= {} if call.cohort is None else {"cohort": np.where(call.cohort < call.cohorts, call.cohort, -1)}
     for name, (rows, columns, size) in call.patterns.items():
         if name in given and on_host:
-            given[name] = sp.csr_array((given[name], (rows.numpy(), columns.numpy())), size)
+            given[name] = sp.csr_array((given[name], (np.asarray(rows), np.asarray(columns))), size)
         elif name in given:
             given[name] = torch.sparse_coo_tensor(
-                torch.stack([rows, columns]), given[name], size, check_invariants=False
+                torch.stack([_index(rows, tensors.b), _index(columns, tensors.b)]),
+                given[name],
+                size,
+                check_invariants=False,
             )
     return given
 
@@ -131,7 +135,7 @@ class _Matrix:
             return V @ self.values.mT if self.values.ndim == 2 else (self.values @ V[..., None])[..., 0]
         rows, columns, shape = self.pattern
         terms = self.values * V[..., columns]
-        return terms.new_zeros((*terms.shape[:-1], shape[0])).index_add(-1, rows, terms)
+        return terms.new_zeros((*terms.shape[:-1], shape[0])).index_add(-1, _index(rows, V), terms)
 
     def back(self, V: Any) -> Any:
         if self.pattern is None:
@@ -178,11 +182,11 @@ class _Face:
 
     def _sums(self, V: Any) -> Any:
         """For each cohort, and last for the variables in none."""
-        return V.new_zeros((*V.shape[:-1], self._call.cohorts + 1)).index_add(-1, self._call.cohort, V)
+        return V.new_zeros((*V.shape[:-1], self._call.cohorts + 1)).index_add(-1, _index(self._call.cohort, V), V)
 
     def _shares(self) -> Any:
         """Each free variable's equal share of its cohort."""
-        free = ((self._sides == 0) & (self._call.cohort < self._call.cohorts)).double()
+        free = ((self._sides == 0) & _index(self._call.cohort < self._call.cohorts, self._x)).double()
         return free / self._sums(free).clamp(min=1)[..., self._call.cohort]
 
     def gradients(self, v: Any) -> dict[str, Any]:
@@ -228,6 +232,10 @@ class _Face:
             d.b - dA.times(x) - A.times(move), (0.0 if d.x_s is None else d.x_s) - move, linear
         )
         return exists * move + step
+
+
+def _index(array: Any, like: Any) -> Any:
+    return torch.as_tensor(array, device=like.device)
 
 
 def _with_value(r: Any, formula: Any) -> Any:
