@@ -11,7 +11,7 @@ from galahad_xp.core.types import Array, Map
 from galahad_xp.wcp import claims, judge
 from galahad_xp.wcp.centring import centre
 from galahad_xp.wcp.control import Control
-from galahad_xp.wcp.entering import enter
+from galahad_xp.wcp.entering import enter, onto_all_equalities
 from galahad_xp.wcp.frames import Frame
 from galahad_xp.wcp.path import Iterate
 from galahad_xp.wcp.polyhedron import largest
@@ -51,12 +51,7 @@ def search(
         origin = last.witness if view.from_last_point and last else problem.nearest
         frame = Frame(problem, origin, view.own_units, accuracy)
         task = _task(problem, frame, control, strategy, monitor, give)._replace(is_last=view is _VIEWS[-1])
-        try:
-            proposed = list(_attempt(problem, frame, task, x0))
-        except FactorizationError as error:
-            if error.status is Status.OUT_OF_MEMORY or (task.is_last and not fallen):
-                raise
-            proposed = []
+        proposed = _unless_singular(_attempt(problem, frame, task, x0), must_answer=task.is_last and not fallen)
         if blurred:
             sharper = (claim for claim in proposed if claim.status is Status.SUCCESS)
             return next((claim for claim in sharper if not judge.objection(problem, claim, control)), blurred), ""
@@ -74,6 +69,14 @@ def search(
         if monitor.reason_to_stop():
             break
     return (blurred, "") if blurred else _without_verdict(problem, fallen, control, monitor)
+
+
+def _unless_singular(proposed: Iterator[Claim], must_answer: bool) -> Iterator[Claim]:
+    try:
+        yield from proposed
+    except FactorizationError as error:
+        if error.status is Status.OUT_OF_MEMORY or must_answer:
+            raise
 
 
 def _really_empty(problem: Problem, claim: Claim, control: Control) -> Claim | None:
@@ -114,6 +117,8 @@ def _attempt(problem: Problem, frame: Frame, task: Task, x0: Array) -> Iterator[
     far_out = found.status is Status.SUCCESS and _size(frame, found.it) > _MODERATE * _size(frame, entry.it)
     if not (optional and far_out):
         yield claims.after_centring(problem, frame, task, entry, found)
+        if found.status is Status.SUCCESS and (it := onto_all_equalities(frame.P, entry, found.it)):
+            yield claims.after_centring(problem, frame, task, entry, found._replace(it=it))
     if optional and found.status in (Status.SUCCESS, Status.STEP_TOO_SMALL):
         # The first phase's point is inside, and zero dual variables fit g.
         it = entry.it._replace(y=0 * entry.it.y, z=0 * entry.it.z)

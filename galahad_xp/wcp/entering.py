@@ -10,6 +10,7 @@ from galahad_xp.linalg.rank import independent_rows
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.wcp import evidence, path
 from galahad_xp.wcp.evidence import Proof
+from galahad_xp.wcp.newton import Newton
 from galahad_xp.wcp.path import Aim, Iterate
 from galahad_xp.wcp.polyhedron import Polyhedron, largest
 from galahad_xp.wcp.tightening import Tightening
@@ -21,6 +22,7 @@ _SETTLED = 0.5  # no slack loses more than this share of itself in the step that
 _SPARE = 1e-3  # the share of its tolerance that the residual must reach while it still falls
 _VANISHED = 1e-12  # a tau that falls further makes no progress
 _RELAXED = 10  # a slack within so many times its perturbation may be nothing else
+_ELASTIC = 1e-6  # the share of its terms by which an equality gives as readily as a side by its slack
 _RECEDING = 10  # a fall of tau that suggests an empty set
 
 
@@ -103,6 +105,26 @@ def _dependent_rows(P: Polyhedron, ledger: Ledger) -> Array:
     rows, columns = Subset(backend, ~P.movable[n:, :]), Subset(backend, P.movable[:n, :])
     independent = independent_rows(P.A.take(rows.indices, columns.indices), P.accuracy.for_rank, ledger)
     return backend.xp.concat([backend.full((n, 1), False), rows.place(~independent)])
+
+
+def onto_all_equalities(whole: Polyhedron, entry: Entry, it: Iterate) -> Iterate | None:
+    """The iterate with its rounding shared among all the equalities, by their terms. None if no row was left out.
+
+    A row that was left out collects the errors of those that imply it, though its own terms may be far smaller.
+    """
+    xp, n, face, task = whole.backend.xp, whole.n, whole, entry.walk.task
+    for P, proof in entry.pins:
+        face = face.with_bounds(xp.logical_or(*P.sides.split(proof.sides)), *[P.pinned(proof.sides).lower] * 2)
+    if xp.all(face.movable == entry.walk.P.movable):
+        return None
+    v = xp.where(face.movable, it.v, face.lower)
+    equal = xp.concat([whole.backend.full((n, 1), False), ~face.movable[n:, :]])
+    elastic = face.with_bounds(equal, -1.0, 1.0)  # any range makes a row elastic
+    newton = Newton(elastic, entry.walk.still, task.control, task.monitor.ledger)
+    give = _ELASTIC * xp.concat([xp.ones_like(v[:n, :]), face.rounding_scale(v)])
+    barrier = xp.maximum(entry.walk.P.sides.total(1 / it.s**2), 1 / (whole.unit + abs(v)) ** 2)
+    newton.factorize(xp.where(equal, 1 / give**2, barrier))
+    return it._replace(v=v + newton.solve(xp.zeros_like(v), face.residual(v))[0])
 
 
 def _is_inside(walk: Walk, before: Iterate, it: Iterate, watch: Watch) -> bool:

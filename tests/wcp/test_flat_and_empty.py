@@ -166,6 +166,18 @@ def test_tall_sets_that_are_flat_only_up_to_rounding(seed):
     assert_centred(gx.wcp.solve(**p), **p)
 
 
+@pytest.mark.parametrize("order", [11, 14, 21, 22])
+def test_rounding_does_not_collect_in_the_equalities_that_were_left_out(order):
+    """Another order of the rows and columns rounds differently, as another processor does."""
+    p, rng = rough_polyhedron(819), np.random.default_rng(order)
+    rows, columns = (rng.permutation(size) for size in p["A"].shape)
+    p = {name: value[rows if name[0] in "Ac" else columns] for name, value in p.items()}
+    p["A"] = p["A"][:, columns]
+    result = gx.wcp.solve(**p)
+    assert_centred(result, **p)
+    assert result.iter < 60 and "rounded" not in result.message  # the first attempt stood
+
+
 @pytest.mark.parametrize("seed", [1, 4, 135, 204])
 def test_a_thin_cone_does_not_take_the_point_far_out(seed):
     p = rough_polyhedron(seed)
