@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from galahad_xp.core.errors import InputError
-from galahad_xp.formats.text import read_lines
+from galahad_xp.formats.text import lines, unpacked
 
 _INFINITE = 1e20  # a bound of this size or more is none
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))  # the places in a line of fixed format
@@ -37,10 +37,17 @@ _BOUND_TYPES: dict[str, tuple[float | None, float | None]] = {
 }
 
 
-def read_mps(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_mps(path: str | os.PathLike[str], *, names: bool = False) -> dict[str, Any]:
     """Read the constraints of an MPS file, the usual text format for linear programs.
 
-    It may be in free or fixed format, plain or gzipped.
+    It may be in free or fixed format, and plain or packed by gzip, bzip2 or xz.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    names : bool
+        Also return `c_names` and `x_names`, the lists of the rows' and the columns' names.
 
     Returns
     -------
@@ -51,24 +58,27 @@ def read_mps(path: str | os.PathLike[str]) -> dict[str, Any]:
     Raises
     ------
     InputError
-        If a line cannot be read, or makes a row nonlinear. The message gives the line and the cause.
+        If a line cannot be read, or makes a row nonlinear. The message gives the line and the cause. Also if the file
+        has more than 16 GB of text or a line of more than a million characters, or if it unpacks to more than both
+        128 MB and 500 times its size.
 
     Warns
     -----
     UserWarning
         If programs differ on what a line means, or a part of the model is left out.
     """
-    lines, faults = read_lines(path), []
-    for split in (str.split, _fixed_fields):  # only the fixed format lets a name hold a space
-        model = _Model()
-        try:
-            polyhedron = model.read(lines, split)
-        except _Fault as fault:
-            faults.append((model.line, str(fault)))
-            continue
-        for line, text in model.doubts.values():
-            warnings.warn(f"{path}, line {line}: {text}", stacklevel=2)
-        return polyhedron
+    faults = []
+    with unpacked(path) as file:
+        for split in (str.split, _fixed_fields):  # only the fixed format lets a name hold a space
+            model = _Model()
+            try:
+                polyhedron = model.read(lines(path, file, comment="*"), split)
+            except _Fault as fault:
+                faults.append((model.line, str(fault)))
+                continue
+            for line, text in model.doubts.values():
+                warnings.warn(f"{path}, line {line}: {text}", stacklevel=2)
+            return polyhedron | model.names() if names else polyhedron
     line, cause = max(faults, key=lambda fault: fault[0])  # the format that got further is the likelier
     raise InputError(f"{path}, line {line}: {cause}")
 
@@ -122,11 +132,11 @@ class _Model:
         self._negative: dict[int, int] = {}
         self._semicontinuous: list[int] = []
 
-    def read(self, lines: list[str], split: Callable[[str], list[str]]) -> dict[str, Any]:
+    def read(self, numbered: Iterator[tuple[int, str]], split: Callable[[str], list[str]]) -> dict[str, Any]:
         section = ""
-        for self.line, text in enumerate(lines, 1):
+        for self.line, text in numbered:
             words = self._without_comment(text.split(), section) if "$" in text else text.split()
-            if not words or text.startswith("*") or words[0] == "*":
+            if not words or words[0] == "*":
                 continue
             if self._is_header(text, words, section):
                 if (section := self._open(words)) == "ENDATA":
@@ -268,6 +278,10 @@ class _Model:
         semi = self._semicontinuous
         x_l[semi], x_u[semi] = np.minimum(x_l[semi], 0), np.maximum(x_u[semi], 0)
         return x_l, x_u
+
+    def names(self) -> dict[str, list[str]]:
+        rows = [name for name, kind in zip(self._rows, self._kinds, strict=True) if kind != "N"]
+        return {"c_names": rows, "x_names": list(self._columns)}
 
     def _polyhedron(self) -> dict[str, Any]:
         if not self._columns:
