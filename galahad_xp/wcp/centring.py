@@ -11,13 +11,12 @@ from galahad_xp.wcp import path, rays
 from galahad_xp.wcp.path import Aim, Iterate
 from galahad_xp.wcp.rays import Ray
 from galahad_xp.wcp.tightening import Tightening
-from galahad_xp.wcp.tolerances import CENTRED, DUAL, TRACE, TREND
-from galahad_xp.wcp.walk import Walk, in_multiples
+from galahad_xp.wcp.tolerances import TRACE, TREND
+from galahad_xp.wcp.walk import Walk
 
 _APPROACHES = 4  # a ray, or an automatic target that proves too small, starts another
 _STAGE = 10  # the most that the products are asked to fall in one step
 _FADE = 0.9  # the share of an open side's weight that a step removes
-_WEAK_FORCE = 1e-2  # a dual equation's terms count for at least this share of the force that its variable's width gives
 _RUNAWAY = 1e4  # a slack that outgrows the first point by this factor suggests a ray
 
 
@@ -28,6 +27,7 @@ class Centre(NamedTuple):
     it: Iterate
     mu: float  # the target, or 0 if it was given up
     rays: list[Ray]  # With status `UNBOUNDED`, g'x falls along the last.
+    directions: Array = None  # see `Claim`
 
 
 def centre(walk: Walk, inner: Iterate) -> Centre:
@@ -40,7 +40,7 @@ def centre(walk: Walk, inner: Iterate) -> Centre:
     pull = _pull(walk, inner.s, TREND)
     automatic = pull > 0 and task.control.mu_target <= 0
     mu = pull if automatic else path.first_target(task.control)
-    is_open = inner.s < 0  # none so far
+    is_open = P.backend.full(inner.s.shape, False)
     if line and line.falls:
         return Centre(Status.UNBOUNDED, inner, mu, found)
     walk = walk.going_on(task, still=along)  # no slack tells where to be along a line
@@ -76,7 +76,8 @@ class _Approach:
         self._walk, self._P, self._mu, self._open = walk, P, mu, is_open
         self._has_open, self._may_raise = bool(xp.any(is_open)), may_raise
         self._one_sided = P.sides.pick(P.upper, -P.lower) == math.inf
-        self._targets = xp.where(is_open, TRACE * mu, xp.full_like(inner.s, mu))
+        self._scale = walk.task.targets(P, mu)
+        self._targets = xp.where(is_open, TRACE * mu, self._scale)
         self._runaway = _RUNAWAY * (inner.s + P.side_sizes(inner.v))
         z = first / inner.s
         theta = xp.where(is_open, z, 0.0) if walk.task.strategy == 0 else z
@@ -86,10 +87,13 @@ class _Approach:
         """`look` searches for a ray, which ends the approach."""
         walk, task, it = self._walk, self._walk.task, self._first
         tightening, watch = task.tightening(self._P), task.watch(may_restart=self._may_raise)
+        relaxed = 0.0
         while not (status := task.monitor.reason_to_stop()):
             it, aim = self._aimed(it, by_steps=not tightening)
             it, move = walk.step(it, aim)
-            relaxed = self._relaxation(it, aim)
+            relaxed, was_relaxed = self._relaxation(it, aim), relaxed
+            if was_relaxed and not relaxed:
+                watch.forget()
             error = self._error(it, stalled=watch.idle)
             if not relaxed and error <= 1:
                 return it, Status.SUCCESS
@@ -126,16 +130,9 @@ class _Approach:
 
         Open sides leave a trace in the dual equations anyway, so after a stall an error of that size will do.
         """
-        walk, P, control = self._walk, self._P, self._walk.task.control
-        terms = P.force_terms(it.y) + P.sides.total(it.z) + abs(walk.task.g)
-        terms = terms + _WEAK_FORCE * self._mu / walk.newton.widths()
-        allowed = DUAL * terms
-        if stalled and self._has_open:
-            allowed = TRACE * (terms + P.force_terms(self._mu / P.unit[P.n :, :]))
-        dual = in_multiples(P, walk.dual_residual(it), allowed if control.stop_d is None else control.stop_d)
-        allowed = CENTRED * self._mu if control.stop_c is None else control.stop_c
-        centring = 0.0 if control.just_feasible else in_multiples(P, it.s * it.z - self._targets, allowed)
-        return max(walk.primal_error(it), dual, centring)
+        walk = self._walk
+        dual = walk.dual_error(it, self._mu, walk.dual_residual(it), trace=stalled and self._has_open)
+        return max(walk.primal_error(it), dual, walk.centring_error(it, self._targets, self._scale))
 
     def _tightened(self, tightening: Tightening, it: Iterate) -> Iterate:
         theta = self._P.backend.xp.where(self._open, 0.0, it.theta_d)

@@ -15,12 +15,12 @@ from galahad_xp.wcp.walk import Task
 def without_search(problem: Problem, x: Array, status: Status) -> Claim:
     """A claim with no evidence, for a status that needs none."""
     zeros, x = problem.backend.xp.zeros_like(problem.lower), problem.clipped(x)
-    none = zeros > 0
+    none = problem.backend.full(zeros.shape, False)
     return Claim(
         status=status,
         accuracy=Accuracy.sharp(problem.precision),
         x=x,
-        witness=x,
+        interior=x,
         duals=(zeros, zeros),
         mu=1.0,
         flat=Marks(none, none),
@@ -59,13 +59,14 @@ def after_centring(problem: Problem, frame: Frame, task: Task, entry: Entry, fou
         refutation = stretch * evidence.weights(frame.P, _with_right_signs(entry, entry.refutation, 0.0))
     elif found.status is Status.UNBOUNDED:
         refutation = found.rays[-1].direction
-    is_open = found.rays[-1].opens if found.rays and not found.rays[-1].falls else entry.it.s < 0
+    none = problem.backend.full(entry.it.s.shape, False)
+    is_open = found.rays[-1].opens if found.rays and not found.rays[-1].falls else none
     lower, upper = _duals(frame, task, entry, found.it._replace(z=xp.where(is_open, 0.0, found.it.z)), flat)
     return Claim(
         status=found.status,
         accuracy=face.accuracy,
         x=x,
-        witness=point(entry.it.v),
+        interior=point(entry.it.v),
         duals=(stretch * lower, stretch * upper),
         mu=found.mu,
         flat=flat,
@@ -73,8 +74,9 @@ def after_centring(problem: Problem, frame: Frame, task: Task, entry: Entry, fou
         open=Marks(*face.sides.split(is_open)),
         rays=tuple(ray.direction for ray in found.rays),
         dependent=entry.dependent,
-        binding=~face.movable,
+        binding=~face.movable & ~entry.dependent,
         refutation=refutation,
+        directions=found.directions,
     )
 
 

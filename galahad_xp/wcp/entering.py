@@ -14,12 +14,11 @@ from galahad_xp.wcp.newton import Newton
 from galahad_xp.wcp.path import Aim, Iterate
 from galahad_xp.wcp.polyhedron import Polyhedron, largest
 from galahad_xp.wcp.tightening import Tightening
-from galahad_xp.wcp.tolerances import FAR, TREND
+from galahad_xp.wcp.tolerances import FAR, SPARE, TREND
 from galahad_xp.wcp.walk import Task, Walk
 from galahad_xp.wcp.watch import Watch
 
 _SETTLED = 0.5  # no slack loses more than this share of itself in the step that ends the phase
-_SPARE = 1e-3  # the share of its tolerance that the residual must reach while it still falls
 _VANISHED = 1e-12  # a tau that falls further makes no progress
 _RELAXED = 10  # a slack within so many times its perturbation may be nothing else
 _ELASTIC = 1e-6  # the share of its terms by which an equality gives as readily as a side by its slack
@@ -41,7 +40,7 @@ def enter(task: Task, P: Polyhedron, x0: Array) -> Entry:
     """Tighten the relaxed bounds. Sides that prove to be implicit equalities are fixed, and it goes on in that face."""
     ledger = task.monitor.ledger
     pins: list[tuple[Polyhedron, Proof]] = []
-    reduced, dependent = _reduced(task, P)
+    reduced, dependent = without_dependent_rows(task, P)
     walk = Walk(task, reduced)
     it = path.start(reduced, walk.newton, x0, task.control, relax=task.strategy != 0)
     while True:
@@ -55,7 +54,7 @@ def enter(task: Task, P: Polyhedron, x0: Array) -> Entry:
         task.monitor.detail(f"{int(P.backend.xp.count_nonzero(outcome.sides))} sides are implicit equalities")
         pins.append((walk.P, outcome))
         P = walk.P.pinned(outcome.sides)
-        reduced = _reduced(task, P)[0]
+        reduced = without_dependent_rows(task, P)[0]
         it = path.restricted(it, walk.P, P)
         walk = Walk(task, reduced)
 
@@ -68,7 +67,9 @@ def _tighten(walk: Walk, it: Iterate) -> tuple[Iterate, Status | Proof]:
     mark = it  # trends are measured from here
     while not (status := task.monitor.reason_to_stop()):
         before = it
-        it, move = walk.step(it, Aim(zero if tightening else it.theta_p, zero, dual=0.0, stiffness=_leash(P, it)))
+        it, move = walk.step(
+            it, Aim(zero if tightening else it.theta_p, zero, dual=0.0, stiffness=_proximal_term(P, it))
+        )
         full = move.primal == 1
         if full and _is_inside(walk, before, it, watch):
             return it, Status.SUCCESS
@@ -85,13 +86,13 @@ def _tighten(walk: Walk, it: Iterate) -> tuple[Iterate, Status | Proof]:
     return it, status
 
 
-def _leash(P: Polyhedron, it: Iterate) -> Array:
-    """A least stiffness for each variable. Those with far bounds or none would otherwise swamp the equations."""
+def _proximal_term(P: Polyhedron, it: Iterate) -> Array:
+    """A least curvature for each variable. Those with far bounds or none would otherwise swamp the equations."""
     stiffness = (largest(P.backend, it.mu) or 1.0) / (TREND * (P.unit + abs(it.v))) ** 2
     return P.backend.xp.concat([stiffness[: P.n, :], 0 * stiffness[P.n :, :]])
 
 
-def _reduced(task: Task, P: Polyhedron) -> tuple[Polyhedron, Array]:
+def without_dependent_rows(task: Task, P: Polyhedron) -> tuple[Polyhedron, Array]:
     """The polyhedron without the equality rows that the others imply, and a mask on v of those."""
     dependent = _dependent_rows(P, task.monitor.ledger)
     if not P.backend.xp.any(dependent):
@@ -131,7 +132,7 @@ def _is_inside(walk: Walk, before: Iterate, it: Iterate, watch: Watch) -> bool:
     """A flat set seems to have room within the residual, so that must be as small as it will get."""
     backend = walk.P.backend
     settled = not largest(backend, it.theta_p) and largest(backend, 1 - it.s / before.s) < _SETTLED
-    allowed = 1 if watch.idle or walk.task.control.stop_p is not None else _SPARE
+    allowed = 1 if watch.idle or walk.task.control.stop_p is not None else SPARE
     return settled and walk.primal_error(it) <= allowed
 
 
@@ -165,7 +166,7 @@ def _explanation(walk: Walk, mark: Iterate, it: Iterate, stalled: bool) -> Proof
     trend = largest(P.backend, shrinkage)
     y = it.y - mark.y / recession  # how the multipliers grew, in the present scale
     if stalled and (refutation := evidence.contradiction(P, it.v, ledger)) is not None:
-        return Proof(shrinkage < 0, refutation, fatal=True)  # no side has a part in it
+        return Proof(P.backend.full(it.s.shape, False), refutation, fatal=True)
     if recession > _RECEDING or stalled:
         suspects = evidence.followers(shrinkage * recession, max(trend, recession)) & _is_near(P, it)
         if (refutation := evidence.emptiness(P, y, suspects, ledger)) is not None:

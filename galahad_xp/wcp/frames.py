@@ -10,24 +10,24 @@ from galahad_xp.wcp.problem import ORDINARY, Accuracy, Problem
 from galahad_xp.wcp.tolerances import FAR
 
 _EXTREME = 1e100  # a row whose size is beyond this or its inverse is rescaled, so that its squares stay in range
-_NOISE = 16 * EPS  # a side that is within this share of a point's size passes through it
+_ROUNDINGS = 16  # a side that is within so many roundings of a point's size passes through it
 _PASSES = 8  # of balancing A, for units that suit its entries
 
 
 class Frame:
-    """The polyhedron `P`, without dust and seen from `origin`. Its row i is `stretch[i]` times the caller's."""
+    """The polyhedron `P`, without noise and seen from `origin`. Its row i is `stretch[i]` times the caller's."""
 
     def __init__(self, problem: Problem, origin: Array, own_units: bool, accuracy: Accuracy) -> None:
         backend, xp, n = problem.backend, problem.backend.xp, problem.n
-        A = problem.swept
+        A = problem.cleaned
         at, offset = xp.concat([origin, A @ origin]), problem.terms(origin)
         lower, upper = problem.lower - at, problem.upper - at
-        self.origin, self.stretch = origin, _stretch(A, lower, upper)
+        magnitudes, columns = problem.magnitudes if problem.noise is None else abs(A), backend.full((n, 1), 1.0)
+        self.origin, self.stretch = origin, _stretch(magnitudes, lower, upper)
         if xp.any(self.stretch != 1):
-            A = A.scaled(rows=self.stretch)
+            A, magnitudes = A.scaled(rows=self.stretch), magnitudes.scaled(rows=self.stretch)
             factors = xp.concat([xp.ones_like(origin), self.stretch])
             lower, upper, offset = factors * lower, factors * upper, factors * offset
-        magnitudes, columns = abs(A), backend.full((n, 1), 1.0)
         if not own_units:
             sizes = problem.bound_sizes
             columns = equilibration(A, _PASSES, xp.concat([sizes[:n, :], self.stretch * sizes[n:, :]]))[1]
@@ -36,11 +36,11 @@ class Frame:
         self.P = Polyhedron(A, lower, upper, Scales(magnitudes, unit, offset, accuracy))
 
 
-def _stretch(A: Matrix, lower: Array, upper: Array) -> Array:
+def _stretch(magnitudes: Matrix, lower: Array, upper: Array) -> Array:
     """A factor for each row, which is 1 unless its size is extreme."""
-    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
+    backend, xp, n = magnitudes.backend, magnitudes.backend.xp, magnitudes.shape[1]
     nearest = xp.minimum(abs(lower), abs(upper))[n:, :]
-    size = abs(A) @ backend.full((n, 1), 1.0) + xp.where(xp.isinf(nearest), 0.0, nearest)
+    size = magnitudes @ backend.full((n, 1), 1.0) + xp.where(xp.isinf(nearest), 0.0, nearest)
     extreme = (size > _EXTREME) | ((size > 0) & (size < 1 / _EXTREME))
     return xp.where(extreme, 1 / backend.clip(size, LEAST, math.inf), 1.0)
 
@@ -52,11 +52,12 @@ def _near_size(problem: Problem, lower: Array, upper: Array, unit: Array, offset
     """
     backend, xp = problem.backend, problem.backend.xp
     beyond = xp.concat([lower / unit, -upper / unit])  # positive for the sides that the origin violates
-    noise = xp.concat([_NOISE * offset / unit] * 2)
+    noise = xp.concat([_ROUNDINGS * problem.precision * offset / unit] * 2)
     real = xp.isfinite(beyond) & (abs(beyond) > noise)
     beyond = beyond[real][:, None]
     distances = abs(beyond[:, 0])
-    distances = xp.sort(distances[distances > _NOISE * min(largest(backend, abs(beyond)), ORDINARY)], stable=False)
+    floor = _ROUNDINGS * EPS * min(largest(backend, abs(beyond)), ORDINARY)
+    distances = xp.sort(distances[distances > floor], stable=False)
     if not distances.shape[0]:
         return 1.0
     least = float(distances[0])

@@ -13,6 +13,19 @@ from galahad_xp.wcp.tolerances import FAR
 _SPAN = 1e4  # the ratio of widths that one factorization resolves with digits to spare
 _LAYERS = 4  # the most factorizations for one step
 _TOLERANCE = 1e-10  # the relative residual to which a solve is refined
+_ROUGH = 1e-8  # the same for one that need not be
+_SHRINK = 1e-5  # of the variables' scales in `StiffForm`: about the root of the least singular value that it resolves
+
+
+class StiffForm(AugmentedForm):
+    """The augmented system with a tiny leading block, whose condition is that of A and not its square.
+
+    Björck (1967), BIT 7, 257-278.
+    """
+
+    def _equilibration(self) -> tuple[Array, Array]:
+        of_variables, of_rows = super()._equilibration()
+        return _SHRINK * of_variables, of_rows / _SHRINK
 
 
 class Newton:
@@ -51,10 +64,13 @@ class Newton:
             return ColumnForm(None, A, None, libraries, ledger)
         return diagonal_saddle(A, libraries, ledger)
 
-    def take_more_care(self, balance_only: bool = False) -> bool:
+    def take_more_care(self, balance_only: bool = False, inaccurate: bool = False) -> bool:
         """From the next factorization on, balance the whole system or else use one more layer, if that is left."""
         if self._saddle is not None and not self._balanced and self._depth == 1 and self._has_wide_variables():
             self._saddle, self._balanced = AugmentedForm(None, self._A, None, self._libraries, self._ledger), True
+            return True
+        if inaccurate and self._depth == 1 and self._saddle is not None and not isinstance(self._saddle, AugmentedForm):
+            self._saddle = StiffForm(None, self._A, None, self._libraries, self._ledger)
             return True
         if balance_only:
             return False
@@ -73,6 +89,7 @@ class Newton:
 
     def factorize(self, D: Array) -> None:
         P, xp = self._P, self._P.backend.xp
+        self._unrefined: float | None = None  # the relative residual that these factors leave, once it is known
         self._D, self._inverse = D, xp.where(P.movable, P.backend.quotient(1.0, D), 0.0)
         if self._saddle is not None:
             self._saddle.factorize(
@@ -82,10 +99,13 @@ class Newton:
             widest = xp.max(xp.where(P.free, 0.0, self.widths() / P.unit))
             self._finer.factorize(xp.maximum(D, (_SPAN / (widest * P.unit)) ** 2))
 
-    def solve(self, h: Array, r: Array) -> tuple[Array, Array, float]:
-        """dv, dy and the relative residual of the scaled equations."""
+    def solve(self, h: Array, r: Array, roughly: bool = False) -> tuple[Array, Array, float]:
+        """dv, dy and the relative residual of the scaled equations.
+
+        `roughly` is for a caller that makes up for errors itself. Factors that prove accurate then go unchecked.
+        """
         P, xp = self._P, self._P.backend.xp
-        dv, dy, error = self._solve_once(h, r)
+        dv, dy, error = self._solve_once(h, r, roughly and self._finer is None)
         if self._finer is not None:
             fine_v, fine_y, _ = self._finer.solve(xp.zeros_like(h), r + P.residual(dv))
             dv, dy = dv + fine_v, dy + fine_y
@@ -93,7 +113,7 @@ class Newton:
             dy = dy + self._solve_once(h - self._D * dv + P.forces(dy), xp.zeros_like(r))[1]
         return dv, dy, error
 
-    def _solve_once(self, h: Array, r: Array) -> tuple[Array, Array, float]:
+    def _solve_once(self, h: Array, r: Array, roughly: bool = False) -> tuple[Array, Array, float]:
         """Eliminating dc leaves a saddle-point system in dx and w = -dy."""
         P, xp, n, size = self._P, self._P.backend.xp, self._P.n, self._columns.size
         inverse = self._inverse[n:, :]
@@ -102,10 +122,21 @@ class Newton:
             dx, w = self._inverse[:n, :] * h[:n, :], -P.backend.quotient(b, inverse)
         else:
             rhs = xp.concat([self._columns.pick(h[:n, :]), self._rows.pick(b)])
-            V, errors, *_ = self._saddle.solve(rhs, _TOLERANCE, self._control.itref_max)
+            V, error = self._solution(self._saddle, rhs, roughly)
             dx, w = self._columns.place(V[:size, :]), self._rows.place(V[size:, :])
-            error = float(xp.max(errors))
         return xp.concat([dx, inverse * (h[n:, :] + w)]), -w, error
+
+    def _solution(self, saddle: Saddle, rhs: Array, roughly: bool) -> tuple[Array, float]:
+        xp = self._P.backend.xp
+        if roughly and self._unrefined is None:
+            V, errors, *_ = saddle.solve(rhs, _TOLERANCE, 0)
+            self._unrefined = float(xp.max(errors))
+            if self._unrefined <= _ROUGH:
+                return V, self._unrefined
+        elif roughly and self._unrefined is not None and self._unrefined <= _ROUGH:
+            return saddle.approximate(rhs), self._unrefined
+        V, errors, *_ = saddle.solve(rhs, _TOLERANCE, self._control.itref_max)
+        return V, float(xp.max(errors))
 
     def widths(self) -> Array:
         """How far each entry of v can move by itself. The constraints decide it for a free variable."""
@@ -113,6 +144,5 @@ class Newton:
         own = xp.sqrt(self._inverse)
         if self._saddle is None:
             return xp.where(P.free, P.unit, own)
-        return xp.where(
-            self._still, P.unit, xp.concat([self._columns.place(self._saddle.scale[:size, :]), own[P.n :, :]])
-        )
+        scale = self._saddle.scale[:size, :] / (_SHRINK if isinstance(self._saddle, StiffForm) else 1.0)
+        return xp.where(self._still, P.unit, xp.concat([self._columns.place(scale), own[P.n :, :]]))

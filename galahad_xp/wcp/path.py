@@ -7,6 +7,8 @@ remove them while every product s z stays near its target.
 Cartis and Gould (2006), Finding a point in the relative interior of a polyhedron, RAL-TR-2006-016.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Backend
@@ -16,11 +18,18 @@ from galahad_xp.wcp.newton import Newton
 from galahad_xp.wcp.polyhedron import Polyhedron, largest
 
 _TO_BOUNDARY = 0.9  # the share of a slack or a dual variable that one step may take
+_BOLDLY = 0.98  # the same for a plain step, which correctors keep centred
+_CORRECTORS = 2
+_NEAR = 0.5  # a full step that changes no slack by this share needs no corrector
+_LONGER, _PUSH = 1.5, 10  # how much longer a step a corrector aims at, and the most targets that it adds to a product
 _ROUNDING = 1e-14  # a residual within this share of its terms is not worth a step
 _RESOLVED = 1e-12  # a factorization has done its part if it leaves this share of the iterate's terms,
 _SOLVED = 1e-8  # or this share of the step's,
 _LEFT = 0.01  # or this share of what was to be removed
 _INACCURATE = 1e-4  # a relative residual of the Newton equations that calls for another form of them
+
+
+_Solve = Callable[[Array, Array], tuple[Array, Array, float]]
 
 
 class Iterate(NamedTuple):
@@ -122,19 +131,12 @@ def newton_step(
     """
     backend, xp, sides = P.backend, P.backend.xp, P.sides
     v, y, s, z = it.v, it.y, it.s, it.z
-    ratio, r = z / s, P.residual(v)
-    if not largest(backend, xp.abs(r) - _ROUNDING * P.rounding_scale(v)) > 0:
-        r = xp.zeros_like(r)  # chasing the rounding of wide variables would shake the narrow ones
-    newton.factorize(xp.maximum(sides.total(ratio), aim.stiffness))
+    r = _worth_removing(P, v)
+    newton.factorize(xp.maximum(sides.total(z / s), aim.stiffness))
 
-    def direction(products: Array, theta_p: Array | float, h: Array | float, r: Array) -> tuple[Direction, float]:
-        dv, dy, error = newton.solve(h + sides.spread(products / s + ratio * theta_p), r)
-        ds = sides.gather(dv) - theta_p
-        return Direction(dv, dy, ds, products / s - ratio * ds), error
-
+    direction = partial(_direction, P, newton.solve, it)
     step, error = direction(it.mu - s * z, aim.theta_p, sides.spread(aim.theta_d) - aim.dual, r)
-    short = _falls_short(P, it, step.v, r)
-    if (short or error > _INACCURATE) and newton.take_more_care(balance_only=not short):
+    if _takes_more_care(P, newton, it, step.v, r, error):
         return newton_step(P, newton, it, aim, homogeneous=homogeneous, corrector=corrector)
     dtau = dkappa = 0.0
     if homogeneous:
@@ -165,6 +167,66 @@ def newton_step(
     return new, Move(primal, dual, backtracks, error)
 
 
+def plain_step(
+    P: Polyhedron, newton: Newton, it: Iterate, residual: Array, base: Iterate | None = None
+) -> tuple[Iterate, Move]:
+    """A damped step towards the targets that removes the perturbations, the primal residual and the dual `residual`.
+
+    It factorizes and corrects, unless the last factors, made at `base`, are to serve again.
+    A corrector centres the products of a longer step, which then often fits. It costs far less than new factors.
+    Gondzio (1996), Computational Optimization and Applications 6, 137-156.
+    """
+    backend, direction = P.backend, partial(_direction, P, partial(newton.solve, roughly=True), base or it)
+
+    def lengths(step: Direction) -> tuple[float, float]:
+        return _reach(backend, it.s, step.s, most=_BOLDLY), _reach(backend, it.z, step.z, most=_BOLDLY)
+
+    if base is None:
+        newton.factorize(P.sides.total(it.z / it.s))
+    theta, r = it.s - P.slacks(it.v), _worth_removing(P, it.v)
+    step, error = direction(it.mu - it.s * it.z, theta, -residual, r)
+    if base is None and P.has_equalities and _takes_more_care(P, newton, it, step.v, r, error):
+        return plain_step(P, newton, it, residual)
+    reach = lengths(step)
+    for _ in range(0 if base else _CORRECTORS):
+        if min(reach) == 1 and largest(backend, abs(step.s) / it.s) < _NEAR:
+            break
+        primal, dual = (min(_LONGER * length + 0.1, 1.0) for length in reach)
+        missed = it.mu - (it.s + primal * step.s) * (it.z + dual * step.z)
+        bend = direction(backend.clip(missed, -it.mu, _PUSH * it.mu), 0.0, 0.0, 0 * it.y)[0]
+        trials = (step.plus(weight, bend) for weight in (1.0, 0.5))
+        if not (longer := next((trial for trial in trials if sum(lengths(trial)) >= sum(reach)), None)):
+            break
+        step, reach = longer, lengths(longer)
+    primal, dual = reach
+    v, s, y, z = it.v + primal * step.v, it.s + primal * step.s, it.y + dual * step.y, it.z + dual * step.z
+    return it._replace(v=v, y=y, s=s, z=z, theta_p=(1 - primal) * theta), Move(primal, dual, 0, error)
+
+
+def _direction(
+    P: Polyhedron, solve: _Solve, at: Iterate, products: Array, theta_p: Array | float, h: Array | float, r: Array
+) -> tuple[Direction, float]:
+    """The solution of the Newton equations at an iterate, and its relative residual."""
+    ratio, pull = at.z / at.s, products / at.s
+    dv, dy, error = solve(h + P.sides.spread(pull + ratio * theta_p), r)
+    ds = P.sides.gather(dv) - theta_p
+    return Direction(dv, dy, ds, pull - ratio * ds), error
+
+
+def _worth_removing(P: Polyhedron, v: Array) -> Array:
+    """The residual, unless it is rounding. Chasing that of wide variables would shake the narrow ones."""
+    r = P.residual(v)
+    return r if largest(P.backend, abs(r) - _ROUNDING * P.rounding_scale(v)) > 0 else 0 * r
+
+
+def _takes_more_care(P: Polyhedron, newton: Newton, it: Iterate, dv: Array, r: Array, error: float) -> bool:
+    """Whether a step is too inaccurate, and the equations have turned to a better form."""
+    short = _falls_short(P, it, dv, r)
+    return (short or error > _INACCURATE) and newton.take_more_care(
+        balance_only=not short, inaccurate=error > _INACCURATE
+    )
+
+
 def _falls_short(P: Polyhedron, it: Iterate, dv: Array, r: Array) -> bool:
     """Whether a step leaves much of the residual r, and more than rounding explains."""
     backend, xp, unit = P.backend, P.backend.xp, P.unit[P.n :, :]
@@ -190,7 +252,7 @@ def _with_scale(P: Polyhedron, it: Iterate, step: Direction, other: Direction) -
     return step._replace(s=step.s + dtau * it.s), dtau, dkappa
 
 
-def _reach(backend: Backend, values: Array, change: Array, also: float = 0.0) -> float:
+def _reach(backend: Backend, values: Array, change: Array, also: float = 0.0, most: float = _TO_BOUNDARY) -> float:
     """The longest step, up to 1, that leaves each value a share of itself. `also` is one more rate of fall."""
     fastest = max(largest(backend, -change / values), also)
-    return 1.0 if fastest <= _TO_BOUNDARY else _TO_BOUNDARY / fastest
+    return 1.0 if fastest <= most else most / fastest

@@ -6,6 +6,7 @@ a *face*. Multipliers y put the *forces* M'y on v. The *terms* of a sum are the 
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Backend, Matrix
@@ -37,6 +38,10 @@ class Polyhedron:
         self.movable = lower < upper
         self.free = A.backend.xp.isinf(lower) & A.backend.xp.isinf(upper)
         self.side_unit = self.sides.pick(self.unit, self.unit)
+
+    @cached_property
+    def has_equalities(self) -> bool:
+        return not self.backend.xp.all(self.movable[self.n :, :])
 
     def pinned(self, flat: Array) -> "Polyhedron":
         """The face on which the marked sides hold as equalities."""

@@ -72,7 +72,7 @@ def _inverse(P: Polyhedron, lengths: Array) -> Array:
 def line(P: Polyhedron, g: Array, ledger: Ledger) -> tuple[Ray | None, Array]:
     """A direction that changes no slack, if there is one; and a mask on v of free variables that would fix all such."""
     backend, xp, n = P.backend, P.backend.xp, P.n
-    none = P.unit < 0
+    none = backend.full(P.unit.shape, False)
     rows, columns = Subset(backend, ~P.free[n:, :]), Subset(backend, P.free[:n, :])
     if not columns.size:
         return None, none
@@ -88,6 +88,6 @@ def line(P: Polyhedron, g: Array, ledger: Ledger) -> tuple[Ray | None, Array]:
         if direction is not None and xp.any(direction != 0):
             slope, size, most = backend.read(xp.sum(g * direction), xp.sum(abs(g * direction)), xp.sum(abs(g * trial)))
             falls = abs(slope) > max(DUAL, 2 * P.accuracy.entries) * max(size, most)
-            ray = Ray(-direction if slope > 0 else direction, opens=P.side_unit < 0, falls=falls)
+            ray = Ray(-direction if slope > 0 else direction, opens=backend.full(P.side_unit.shape, False), falls=falls)
             return ray, xp.concat([columns.place(~independent), none[n:, :]])
     return None, none

@@ -1,17 +1,18 @@
 """What WCP returns, and how it is read off a claim."""
 
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from galahad_xp.core.result import BaseResult
 from galahad_xp.core.status import Status
-from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.inputs.caller import Caller
-from galahad_xp.wcp import conflict
+from galahad_xp.wcp.attempt import Call
 from galahad_xp.wcp.control import Control
+from galahad_xp.wcp.findings import Findings
+from galahad_xp.wcp.names import Bound, Names
 from galahad_xp.wcp.problem import Accuracy, Claim, Problem
-from galahad_xp.wcp.shape import Hull
 
 _FEASOL = 6e-6  # the specification's default for `implicit_tol`
 
@@ -55,7 +56,8 @@ class Result(BaseResult):
     ray: Array | None
     """The proof of status `UNBOUNDED`: a direction that stays feasible, and along which g'x falls."""
     has_centre: bool
-    """Whether `x` is the one solution of the centring equations: for g = 0, the analytic centre."""
+    """Whether `x` is the one solution of the centring equations: for g = 0, the analytic centre, or with
+    `axes="largest"` that ellipsoid's."""
     feasible: bool
     """Whether no slack and no dual variable of an inequality is zero. It can be false for a flat or an unbounded set
     though `x` meets the constraints, which `success` tells."""
@@ -74,8 +76,14 @@ class Result(BaseResult):
     x_constant: Array | None = None
     """True for each variable that has the same value all over the set, on a bound or not. None without success."""
     axes: Array | None = None
-    """With `axes=True`, for a bounded set of dimension d: n by d, with orthogonal columns, the longest first. The
-    points ``x + axes @ u`` with |u| <= 1 are the Dikin ellipsoid, which lies in the set and has about its shape."""
+    """If asked for, for a bounded set of dimension d: n by d, with orthogonal columns, the longest first. The points
+    ``x + axes @ u`` with |u| <= 1 are an ellipsoid in the set: Dikin's for `axes=True`, or nearly the largest."""
+    rounded: tuple[Array, Array] | None = None
+    """With `axes`, the pair (B, h) for which the set is ``x + axes @ u`` with ``B @ u <= h``."""
+    conflict: list[Bound] | None = None
+    """For an empty set, bounds that cannot hold together, each as (name or index, "lower" or "upper", value). Its
+    attribute `is_row` tells a row's from a variable's."""
+    _pins: tuple[tuple[Any, Any], ...] = ()  # the proofs of the flat sides, on the host, for a later `start`
 
     def _shown(self) -> dict[str, Any]:
         held = f"{self.x_implicit} of {self.x.shape[0]} variables, {self.c_implicit} of {self.c.shape[0]} constraints"
@@ -84,27 +92,31 @@ class Result(BaseResult):
         return shown
 
 
-def conclude(
-    caller: Caller, problem: Problem, claim: Claim, control: Control, ledger: Ledger, axes: bool
-) -> dict[str, Any]:
-    """The fields that are WCP's own."""
-    xp, n, solved = problem.backend.xp, problem.n, claim.status is Status.SUCCESS
+def conclude(caller: Caller, given: Problem, names: Names, found: Findings, call: Call) -> Result:
+    """`given` has the bounds as the caller wrote them."""
+    (problem, claim, _), control = found.verdict, call.control
+    backend, xp, n, solved = problem.backend, problem.backend.xp, problem.n, claim.status is Status.SUCCESS
     x, marks = _marked(problem, claim, control)
     flat, is_open = xp.abs(marks) == 1, xp.abs(marks) == 2
-    hull = Hull(problem, claim, ledger) if solved else None
-    constant = hull and hull.constant()
     lower, upper = claim.duals
-    certificate = ray = None
+    certificate = ray = conflict = None
+    phrase = ""
 
     def give(array: Array) -> Array:
         return caller.give(array[:, 0])
 
     if claim.status is Status.INFEASIBLE:
-        w = claim.refutation / xp.sum(problem.weighted_bounds(claim.refutation))
+        w = claim.refutation / xp.sum(given.weighted_bounds(claim.refutation))
         certificate = Certificate(give(w[n:, :]), give(w[:n, :]))
+        lengths = problem.terms(xp.ones_like(x))
+        conflict, phrase = names.conflict(
+            backend, w, given.lower, given.upper, abs(w) * xp.where(lengths > 0, lengths, 1.0)
+        )
+    elif claim.status is Status.INCONSISTENT_BOUNDS:
+        conflict, phrase = names.crossing(found.crossed, given.lower, given.upper)
     elif claim.status is Status.UNBOUNDED:
         ray = give(claim.refutation / xp.max(abs(claim.refutation)))
-    return {
+    fields = {
         "x": give(x),
         "c": give(problem.A @ x),
         "z_l": give(lower[:n, :]),
@@ -113,9 +125,11 @@ def conclude(
         "y_u": give(upper[n:, :]),
         "x_stat": give(marks[:n, :]) if control.record_x_status else None,
         "c_stat": give(marks[n:, :]) if control.record_c_status else None,
-        "x_constant": give(constant) if hull else None,
-        "axes": caller.give(hull.axes(claim.x, constant)) if hull and axes and not claim.rays else None,
+        "x_constant": give(found.constant) if solved else None,
+        "axes": None if found.axes is None else caller.give(found.axes),
+        "rounded": found.rounded and tuple(map(caller.give, found.rounded)),
         "certificate": certificate,
+        "conflict": conflict,
         "ray": ray,
         "has_centre": solved and not (claim.rays or control.just_feasible),
         "feasible": solved and not xp.any(flat | is_open) and claim.mu > 0,
@@ -125,7 +139,12 @@ def conclude(
         "c_implicit": int(xp.count_nonzero(flat[n:, :])),
         "z_implicit": int(xp.count_nonzero(is_open[:n, :])),
         "y_implicit": int(xp.count_nonzero(is_open[n:, :])),
+        "_pins": tuple(
+            (backend.to_host(xp.astype(high, xp.int8) - xp.astype(low, xp.int8)), backend.to_host(y))
+            for (low, high), y in takewhile(lambda pin: pin[1] is not None, claim.pins if solved else ())
+        ),
     }
+    return Result(**call.monitor.conclude(claim.status, _in_words(found, phrase, fields)), **fields)
 
 
 def _marked(problem: Problem, claim: Claim, control: Control) -> tuple[Array, Array]:
@@ -145,22 +164,26 @@ def _marked(problem: Problem, claim: Claim, control: Control) -> tuple[Array, Ar
     return x, marks
 
 
-def in_words(problem: Problem, claim: Claim, doubt: str, fields: dict[str, Any]) -> str:
+def _in_words(found: Findings, conflict: str, fields: dict[str, Any]) -> str:
     """The result's message."""
+    problem, claim, doubt = found.verdict
     if doubt:
         return f"No verdict: within the rounding of the data, it could not be shown {doubt}."
+    if claim.status is Status.INCONSISTENT_BOUNDS:
+        return f"The bounds are inconsistent: {conflict}."
     if claim.status is Status.INFEASIBLE:
-        message = f"{claim.status.message} These conflict: {conflict.in_words(problem, claim.refutation)}."
+        message = f"{claim.status.message} These conflict: {conflict}."
     elif claim.status is Status.UNBOUNDED:
         message = "No dual variables fit g: g'x has no lower bound on the polyhedron. x is an interior point."
     elif claim.status is Status.SUCCESS:
         flat = fields["x_implicit"] + fields["c_implicit"]
-        message = "Found the centre." if fields["has_centre"] else "Found an interior point."
+        centre = "the centre of nearly the largest ellipsoid" if problem.weights else "the centre"
+        message = f"Found {centre}." if fields["has_centre"] else "Found an interior point."
         message += " The set is unbounded, and has no centre." if claim.rays else ""
         message += "" if claim.mu else " Its bounded sides could not be balanced, so all dual variables are zero."
         message += f" Implicit equalities hold {flat} of its sides." if flat else ""
     else:
-        return claim.status.message
+        return " ".join([claim.status.message, *found.remarks])
     if claim.accuracy != Accuracy.sharp(problem.precision):
         message += f" That holds for data that are rounded, by {2 * claim.accuracy.entries:.0e} of their size."
-    return message
+    return " ".join([message, *found.remarks])

@@ -1,66 +1,128 @@
-"""What a sampler needs beside the centre: the variables that cannot move, and the ellipsoid around it."""
+"""What a sampler needs beside the centre: an ellipsoid in the set, and the set as seen from it."""
 
-from galahad_xp.backends.protocol import Matrix
-from galahad_xp.core.timing import Ledger
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.rank import independent_rows
-from galahad_xp.linalg.saddle import diagonal_saddle
-from galahad_xp.linalg.scaling import equilibration
-from galahad_xp.linalg.sides import Subset
-from galahad_xp.wcp.problem import Claim, Problem
+from galahad_xp.linalg.krylov import norms
+from galahad_xp.linalg.sides import Sides, Subset
+from galahad_xp.wcp.hull import Hull
+from galahad_xp.wcp.polyhedron import largest
+from galahad_xp.wcp.problem import Problem
 
-_PROBES = 2  # random directions. One may miss a variable by chance.
-_STILL = 1e-11  # a variable that moves less than this in a unit step along the set is constant
-_TOLERANCE, _REFINEMENTS = 1e-8, 10  # of a projection onto the hull
+_PANEL = 256  # axes that are made between two looks at the clock
+_ENOUGH = 0.91  # the share of the largest ellipsoid's mean axis that must be proved
+_FLOOR = 0.01  # the least weight, beside the mean. It lets a side that comes near gain weight in a few rounds.
+_TO_BOUNDARY = 0.5  # the share of a slack that a step may take
+_BALANCED = 1e-3  # the net force of the sides, in the ellipsoid's own coordinates, at a point that counts as centred
+_ROUNDS, _GRADIENTS = 300, 100
 
 
-class Hull:
-    """The affine hull of the set: E dx = 0 in the variables that no bound holds, scaled so that E is balanced."""
+class Ellipsoid(NamedTuple):
+    """The points x + axes u with |u| <= 1."""
 
-    def __init__(self, problem: Problem, claim: Claim, ledger: Ledger) -> None:
-        backend, n = problem.backend, problem.n
-        self._problem, self._claim, self._ledger = problem, claim, ledger
-        self._held = (problem.lower == problem.upper) | claim.flat.lower | claim.flat.upper
-        rows, self._columns = Subset(backend, claim.binding[n:, :]), Subset(backend, ~self._held[:n, :])
-        self._E: Matrix | None = None
-        self._unit = backend.full((self._columns.size, 1), 1.0)
-        if rows.size and self._columns.size:
-            E = problem.swept.take(rows.indices, self._columns.indices)
-            scale, self._unit = equilibration(E)
-            self._E = E.scaled(scale, self._unit)
+    x: Array
+    axes: Array
 
-    def constant(self) -> Array:
-        """A mask of the variables that have one value all over the set: those that no direction in it moves."""
-        backend, xp, E, size = self._problem.backend, self._problem.backend.xp, self._E, self._columns.size
-        if E is None:
-            return self._held[: self._problem.n, :]
-        saddle = diagonal_saddle(E, ("auto", "auto"), self._ledger)
-        saddle.factorize(backend.full((size, 1), 1.0), backend.full((E.shape[0], 1), 0.0))
-        directions = backend.random((size, _PROBES))
-        for _ in range(2):  # the second pass removes the rounding of the first
-            directions = (
-                directions
-                - saddle.solve(xp.concat([0 * directions, E @ directions]), _TOLERANCE, _REFINEMENTS).V[:size, :]
-            )
-        return ~self._columns.place(xp.max(abs(directions), axis=1)[:, None] > _STILL)
 
-    def axes(self, x: Array, constant: Array) -> Array:
-        """The principal half-axes of the Dikin ellipsoid at x, the longest first."""
-        problem, xp = self._problem, self._problem.backend.xp
-        v = problem.values(x)
-        curvature = xp.where(self._held, 0.0, 1 / (v - problem.lower) ** 2 + 1 / (problem.upper - v) ** 2)
-        axes = xp.where(constant, 0.0, self._columns.place(self._unit * self._basis()))
-        if not axes.shape[1]:
-            return axes
-        for _ in range(2):  # the second pass removes the rounding of the first
-            R = xp.linalg.qr(xp.sqrt(curvature) * problem.values(axes))[1]
-            axes = xp.linalg.solve(R.T, axes.T).T
-        return axes @ xp.linalg.svd(axes, full_matrices=False)[2].T
+class Shape:
+    """The sides of a bounded set that have room, and ellipsoids between them. None means that time ran out."""
 
-    def _basis(self) -> Array:
-        """Orthonormal directions along the hull, in the scaled variables."""
-        backend, xp, size = self._problem.backend, self._problem.backend.xp, self._columns.size
-        if self._E is None:
-            return xp.eye(size, dtype=xp.float64, device=backend.device)
-        rows = Subset(backend, independent_rows(self._E, self._claim.accuracy.for_rank, self._ledger))
-        return xp.linalg.qr(self._E.take(rows.indices).dense().T, mode="complete")[0][:, rows.size :]
+    def __init__(self, problem: Problem, hull: Hull, constant: Array, monitor: Monitor) -> None:
+        xp = problem.backend.xp
+        self._problem, self._hull, self._constant, self._monitor = problem, hull, constant, monitor
+        lower, upper = xp.where(hull.held, -math.inf, problem.lower), xp.where(hull.held, math.inf, problem.upper)
+        self._sides = Sides(problem.backend, lower, upper)
+        # The two sides of an entry of v share its normal, so one row serves for both.
+        self._bounded = Subset(problem.backend, (xp.isfinite(lower) | xp.isfinite(upper)) & self._can_move(constant))
+
+    def _can_move(self, constant: Array) -> Array:
+        return self._problem.terms(self._problem.backend.xp.astype(~constant, self._problem.backend.xp.float64)) > 0
+
+    def _slacks(self, x: Array) -> Array:
+        return self._sides.gather(self._problem.values(x)) - self._sides.bound
+
+    def _normals(self, axes: Array) -> Array:
+        return self._bounded.pick(self._problem.values(axes))
+
+    def _by_side(self, values: Array) -> Array:
+        return self._sides.pick(*[self._bounded.place(values)] * 2)
+
+    def dikin(self, x: Array) -> Ellipsoid | None:
+        """Directions along the hull, made orthonormal in the barrier's Hessian by block Gram-Schmidt."""
+        xp = self._problem.backend.xp
+        root = self._bounded.pick(xp.sqrt(self._sides.total(1 / self._slacks(x) ** 2)))
+        axes, Q = x[:, :0], root[:, :0]
+        for panel in self._hull.directions(_PANEL):
+            panel = xp.where(self._constant, 0.0, panel)
+            for _ in range(2):  # the second pass removes the rounding of the first
+                if self._monitor.out_of_time():
+                    return None
+                panel = panel - axes @ (Q.T @ (root * self._normals(panel)))
+                panel = panel @ xp.linalg.inv(
+                    self._problem.backend.triangle((root * self._normals(panel))[None, ...])[0, ...]
+                )
+            axes, Q = xp.concat([axes, panel], axis=1), xp.concat([Q, root * self._normals(panel)], axis=1)
+        return Ellipsoid(x, axes)
+
+    def largest(self, x: Array, axes: Array) -> tuple[Ellipsoid, Problem] | None:
+        """Nearly the largest ellipsoid, up to its size; and the problem with the weights whose centre is its centre.
+
+        Each side lends the ellipsoid some curvature. A round weighs the sides by their leverage in that, moves x to
+        their centre, and scales each curvature by the share of its slack that the ellipsoid takes. A fixed point meets
+        the conditions of Zhang and Gao (2003), SIAM J. Optimization 14, 53-76. None also if the rounds ran out.
+        """
+        backend, xp, sides, d = self._problem.backend, self._problem.backend.xp, self._sides, axes.shape[1]
+        normals, s = self._normals(axes), self._slacks(x)
+        curvature = 1 / s**2
+        for _ in range(_ROUNDS):
+            if self._monitor.out_of_time():
+                break
+            root = xp.sqrt(self._bounded.pick(sides.total(curvature))) * normals
+            factor = xp.linalg.inv(xp.linalg.cholesky(root.T @ root)).T
+            whitened = normals @ factor
+            reach = self._by_side(norms(backend, whitened.T)[:, None])
+            leverage = curvature * reach**2
+            weights = backend.clip(leverage, _FLOOR * d / sides.size, math.inf)
+            u, s, is_centred = self._weighted_centre(whitened, s, weights)
+            x, before, curvature = x + axes @ (factor @ u), curvature, backend.quotient(weights / s, reach)
+            # The forces weights / s balance, so they bound the reach of any ellipsoid in the set, and thus its volume.
+            gains = xp.where(leverage > 0, leverage * xp.log(curvature / before), 0.0)
+            most = float(xp.sum(weights) / d * xp.exp(-xp.sum(gains) / d))
+            if is_centred and 1 / largest(backend, reach / s) >= _ENOUGH * most:
+                return Ellipsoid(x, axes @ factor), replace(self._problem, weights=sides.split(weights))
+        return None
+
+    def _weighted_centre(self, normals: Array, s: Array, weights: Array) -> tuple[Array, Array, bool]:
+        """The move to it and the slacks there, by conjugate gradients: in these coordinates its Hessian is near I."""
+        backend, xp, sides = self._problem.backend, self._problem.backend.xp, self._sides
+        u = p = before = backend.full((normals.shape[1], 1), 0.0)
+        for _ in range(_GRADIENTS):
+            force = normals.T @ self._bounded.pick(sides.spread(weights / s))
+            if float(xp.sum(force**2)) <= _BALANCED**2:
+                return u, s, True
+            p = force + p * backend.quotient(backend.dot(force, force - before), backend.dot(before, before))
+            rates, before = sides.gather(self._bounded.place(normals @ p)) / s, force
+            length = float(xp.sum(force * p) / xp.sum(weights * rates**2))
+            length /= max(1.0, largest(backend, -length * rates) / _TO_BOUNDARY)
+            u, s = u + length * p, s * (1 + length * rates)
+        return u, s, False
+
+    def fitted(self, x: Array, axes: Array) -> Ellipsoid:
+        """The ellipsoid around x with axes in these proportions that touches a side."""
+        backend = self._problem.backend
+        reach = self._by_side(norms(backend, self._normals(axes).T)[:, None]) / self._slacks(x)
+        return Ellipsoid(x, axes / largest(backend, reach))
+
+    def principal(self, x: Array, axes: Array) -> tuple[Array, tuple[Array, Array]] | None:
+        """Orthogonal axes of the same ellipsoid, the longest first; and (B, h), for the set as B u <= h."""
+        backend, xp = self._problem.backend, self._problem.backend.xp
+        if self._monitor.out_of_time():
+            return None
+        if axes.shape[1]:
+            axes = axes @ xp.linalg.svd(backend.triangle(axes[None, ...])[0, ...])[2].T
+        moving = Subset(backend, self._by_side(backend.full((self._bounded.size, 1), True)))
+        B = moving.pick(-self._sides.gather(self._problem.values(axes)) / self._slacks(x))
+        return axes, (B, backend.full(moving.size, 1.0))

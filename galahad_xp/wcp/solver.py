@@ -1,21 +1,20 @@
 """WCP's front door."""
 
-from typing import Any
+from typing import Any, Literal
 
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import flattened, merged
-from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.inputs import checks
 from galahad_xp.inputs.caller import Caller, identify
 from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.inputs.wrappers import require_same_labels, unwrapped_bounds, unwrapped_constraint
-from galahad_xp.wcp import conflict, result
-from galahad_xp.wcp.claims import without_search
+from galahad_xp.wcp import findings, result
+from galahad_xp.wcp.attempt import Call
 from galahad_xp.wcp.control import Control
-from galahad_xp.wcp.driver import search
-from galahad_xp.wcp.problem import Problem
+from galahad_xp.wcp.names import Names
+from galahad_xp.wcp.problem import Marks, Problem, Start
 from galahad_xp.wcp.result import Result
 from galahad_xp.wcp.tightening import chosen_strategy
 
@@ -37,7 +36,10 @@ def solve(
     *,
     g: ArrayLike = None,
     x0: ArrayLike = None,
-    axes: bool = False,
+    start: Result | None = None,
+    axes: bool | Literal["largest"] = False,
+    c_names: Any = None,
+    x_names: Any = None,
     callback: Callback | None = None,
     control: Control | None = None,
     backend: str | None = None,
@@ -66,9 +68,16 @@ def solve(
     g : (n,) array_like, optional
         The gradient of a linear objective, which draws the point towards low g'x. None is zero.
     x0 : (n,) array_like, optional
-        A starting point. It need not be feasible.
-    axes : bool
-        Also return the ellipsoid around the centre that a sampler needs. That takes dense n by n factorizations.
+        A starting point. It need not be feasible, and saves steps if it is near the centre.
+    start : Result, optional
+        An earlier result, in the place of `x0`. Its dual variables and its proofs of flat sides serve too. Since then,
+        rows may have been appended and bounds changed.
+    axes : bool or "largest"
+        Also return what a sampler needs: an ellipsoid in the set, and the set as `rounded` by it. True gives the Dikin
+        ellipsoid at the centre. "largest" gives nearly the largest one, whose centre `x` then is. Both take dense
+        factorizations of the order of the set's dimension.
+    c_names, x_names : sequence, optional
+        Names for the rows and the variables, which `conflict` and the message use. By default, a data frame's labels.
     callback : callable, optional
         Receives each row of the history, with the iterate as `x`. A true return value stops the solve.
     control : Control, optional
@@ -92,8 +101,8 @@ def solve(
 
     Notes
     -----
-    `INFEASIBLE` comes with a `certificate`, and `UNBOUNDED` (g'x falls without end) with a `ray`. The other
-    failing statuses are `ILL_CONDITIONED`, `STEP_TOO_SMALL`, `ITERATION_LIMIT`, `TIME_LIMIT` and
+    `INFEASIBLE` comes with a `certificate` and a `conflict`, and `UNBOUNDED` (g'x falls without end) with a `ray`.
+    The other failing statuses are `ILL_CONDITIONED`, `STEP_TOO_SMALL`, `ITERATION_LIMIT`, `TIME_LIMIT` and
     `STOPPED_BY_CALLBACK`.
 
     References
@@ -117,24 +126,17 @@ def solve(
     caller = identify(backend, {"A": A} if A is not None else bounds, bounds | {"g": g, "x0": x0})
     with monitor, caller.backend.quiet():
         with monitor.ledger.timing("preprocess"):
-            problem, start, crossed = _problem(caller, A, bounds, g, x0, control)
-        if crossed:
-            claim, doubt = without_search(problem, start, Status.INCONSISTENT_BOUNDS), ""
-        else:
-            claim, doubt = search(problem, start, control, strategy, monitor, caller.give)
-        if claim.status is Status.INFEASIBLE:
-            claim = conflict.reduced(problem, claim, control)
-        fields = result.conclude(caller, problem, claim, control, monitor.ledger, axes)
-        message = (
-            f"The bounds are inconsistent: {crossed}." if crossed else result.in_words(problem, claim, doubt, fields)
-        )
-        return Result(**monitor.conclude(claim.status, message), **fields)
+            problem = _problem(caller, A, bounds, g, x0 if start is None else getattr(start, "x", None), control)
+            names, known = Names(A, problem.A.shape, c_names, x_names), _start(problem, x0, start)
+            _check_axes(problem, axes)
+        call = Call(control, strategy, monitor, caller.give)
+        return result.conclude(caller, problem, names, findings.of(problem, known, call, axes), call)
 
 
 def _problem(
     caller: Caller, A: MatrixLike, bounds: dict[str, Any], g: ArrayLike, x0: ArrayLike, control: Control
-) -> tuple[Problem, Array, str]:
-    """The checked problem and start, and a description of its first crossed bounds, which it has as equal."""
+) -> Problem:
+    """The checked problem. Its bounds may cross."""
     backend, xp = caller.backend, caller.backend.xp
     backend.library(control.symmetric_linear_solver)  # raises for an unknown name
     if A is None:
@@ -150,8 +152,38 @@ def _problem(
         raise InputError("there are no variables: A needs a column or, if it is None, x_l or x_u an entry")
     x_l, x_u = checks.bounds(caller, bounds["x_l"], bounds["x_u"], "x", n, control)
     c_l, c_u = checks.bounds(caller, bounds["c_l"], bounds["c_u"], "c", m, control)
-    crossed = checks.crossing(backend, x_l, x_u, "x") or checks.crossing(backend, c_l, c_u, "c")
     g = xp.zeros_like(x_l) if g is None else checks.vector(backend, g, "g", n)
-    x0 = xp.zeros_like(x_l) if x0 is None else checks.vector(backend, x0, "x0", n)
-    lower = xp.concat([x_l, c_l])
-    return Problem(matrix, lower, xp.maximum(lower, xp.concat([x_u, c_u])), g, caller.precision), x0, crossed
+    return Problem(matrix, xp.concat([x_l, c_l]), xp.concat([x_u, c_u]), g, caller.precision)
+
+
+def _check_axes(problem: Problem, axes: bool | str) -> None:
+    if isinstance(axes, str) and axes != "largest":
+        raise InputError(f"axes must be False, True or 'largest', not {axes!r}")
+    if axes == "largest" and problem.backend.xp.any(problem.g != 0):
+        raise InputError("with axes='largest', x is the centre of that ellipsoid, which g cannot draw; leave g out")
+
+
+def _start(problem: Problem, x0: ArrayLike, earlier: Result | None) -> Start:
+    """An earlier result knows nothing of the rows that have been appended."""
+    backend, xp, (m, n) = problem.backend, problem.backend.xp, problem.A.shape
+    if earlier is None:
+        return Start(checks.vector(backend, x0, "x0", n))
+    if not isinstance(earlier, Result):
+        raise InputError(f"start must be a result of wcp.solve, not {type(earlier).__name__}; pass a point as x0")
+    if x0 is not None:
+        raise InputError("start has a point of its own, so x0 must not be given")
+    if earlier.x.shape[0] != n or earlier.c.shape[0] > m:
+        sizes = f"start is for {earlier.c.shape[0]} rows and {earlier.x.shape[0]} variables, and A has {m} and {n}"
+        raise InputError(f"{sizes}. Rows may only be appended; if some were removed, pass x0=start.x")
+    if not earlier.success:  # its point may be anywhere
+        return Start()
+
+    def padded(size: int, *parts: ArrayLike) -> Array:
+        given = xp.concat([xp.reshape(backend.asarray(part), (-1, 1)) for part in parts])
+        return xp.concat([given, backend.full((size - given.shape[0], 1), 0.0)])
+
+    duals = padded(n + m, earlier.z_l, earlier.y_l), padded(n + m, earlier.z_u, earlier.y_u)
+    pins = tuple(
+        (Marks(padded(n + m, sides) < 0, padded(n + m, sides) > 0), padded(m, y)) for sides, y in earlier._pins
+    )
+    return Start(padded(n, earlier.x), duals, earlier.mu_final_target_max, pins)

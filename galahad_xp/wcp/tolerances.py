@@ -12,5 +12,7 @@ PRIMAL = 1e-9
 """The share of their terms to which the rows hold at the end."""
 DUAL = 1e-9
 """The same for the dual equations."""
+SPARE = 1e-3
+"""The share of its tolerance that the rows' residual must reach while it still falls."""
 CENTRED = 1e-7
 """How near the products come to their target, as a share of it."""

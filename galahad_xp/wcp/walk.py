@@ -12,9 +12,10 @@ from galahad_xp.wcp.newton import Newton
 from galahad_xp.wcp.path import Aim, Iterate, Move
 from galahad_xp.wcp.polyhedron import Polyhedron, largest
 from galahad_xp.wcp.tightening import Tightening
-from galahad_xp.wcp.tolerances import PRIMAL
+from galahad_xp.wcp.tolerances import CENTRED, DUAL, PRIMAL, TRACE
 from galahad_xp.wcp.watch import Watch
 
+_WEAK_FORCE = 1e-2  # a dual equation's terms count for at least this share of the force that its variable's width gives
 _OF_ANY_POLYHEDRON = ("factor", "max_col", "itref_max", "symmetric_linear_solver")
 
 
@@ -28,6 +29,7 @@ class Task(NamedTuple):
     show: Callable[[Array], Array]  # x as the caller sees it
     obj_at_origin: float
     is_last: bool = False  # whether no other attempt would follow
+    weights: tuple[Array, Array] | None = None  # as `Problem` has them
     phase: str = "feasibility"
 
     def aside(self, phase: str, x: Array, P: Polyhedron, **options: Any) -> "Task":
@@ -35,8 +37,12 @@ class Task(NamedTuple):
         kept = {name: getattr(self.control, name) for name in _OF_ANY_POLYHEDRON}
         control, g = Control(**kept, **options), P.backend.xp.zeros_like(P.lower)
         return self._replace(
-            g=g, control=control, strategy=None, show=lambda _: self.show(x), is_last=False, phase=phase
+            g=g, control=control, strategy=None, show=lambda _: self.show(x), is_last=False, phase=phase, weights=None
         )
+
+    def targets(self, P: Polyhedron, mu: float) -> Array:
+        """What the product of each side's slack and dual variable should reach."""
+        return mu * (P.backend.xp.ones_like(P.side_unit) if self.weights is None else P.sides.pick(*self.weights))
 
     def tightening(self, P: Polyhedron) -> Tightening | None:
         """The rule for the perturbations between major iterations. Without one, each step reduces them."""
@@ -51,7 +57,7 @@ class Walk:
 
     def __init__(self, task: Task, P: Polyhedron, still: Array | None = None) -> None:
         self.task, self.P = task, P
-        self.still = P.unit < 0 if still is None else still  # by default, none
+        self.still = P.backend.full(P.unit.shape, False) if still is None else still
         self.newton = Newton(P, self.still, task.control, task.monitor.ledger)
 
     def going_on(self, task: Task, still: Array) -> "Walk":
@@ -64,26 +70,31 @@ class Walk:
 
     def step(self, it: Iterate, aim: Aim) -> tuple[Iterate, Move]:
         """A Newton step, counted and logged. One that overflows is not taken."""
-        task, P, backend, xp = self.task, self.P, self.P.backend, self.P.backend.xp
+        task, P, backend = self.task, self.P, self.P.backend
         first = task.phase != "centring"
         new, move = path.newton_step(
             P, self.newton, it, aim, homogeneous=first and not task.strategy, corrector=task.control.use_corrector
         )
         it = new if backend.all_finite(new.v) and backend.all_finite(new.z) else it
+        self.record(it, move, it.theta_p if first else it.theta_d, self.dual_residual(it))
+        return it, move
+
+    def record(self, it: Iterate, move: Move, perturbation: Array, dual_residual: Array) -> None:
+        """Count a step, and show it to the log and the caller."""
+        task, P, backend, xp = self.task, self.P, self.P.backend, self.P.backend.xp
         task.monitor.iteration += 1
         figures = {
             "obj": task.obj_at_origin + float(xp.sum(task.g * it.v)),
             "primal": max(largest(backend, xp.abs(P.residual(it.v))), largest(backend, it.theta_p - it.s)),
-            "dual": largest(backend, xp.abs(self.dual_residual(it) - P.sides.spread(it.theta_d))),
+            "dual": largest(backend, xp.abs(dual_residual - P.sides.spread(it.theta_d))),
             "slackness": largest(backend, xp.abs(it.s * it.z - it.mu)),
             "step": min(move.primal, move.dual),
             "mu": largest(backend, it.mu),
-            "perturbation": largest(backend, it.theta_p if first else it.theta_d),
+            "perturbation": largest(backend, perturbation),
             "backtracks": move.backtracks,
         }
         task.monitor.observe(task.phase, figures, lambda: task.show(it.v[: P.n, :]))
         task.monitor.detail(f"linear system: relative residual {move.error:.1e}")
-        return it, move
 
     def dual_residual(self, it: Iterate) -> Array:
         """g - M'y - S'(z - theta_d), in the entries of v that move."""
@@ -97,6 +108,19 @@ class Walk:
         P, stop_p = self.P, self.task.control.stop_p
         allowed = max(PRIMAL, P.accuracy.entries) * P.rounding_scale(it.v) if stop_p is None else stop_p
         return in_multiples(P, P.residual(it.v), allowed)
+
+    def dual_error(self, it: Iterate, mu: float, residual: Array, trace: bool = False) -> float:
+        """The same for the dual residual. With `trace`, an error of the size that open sides leave will do."""
+        P, stop_d = self.P, self.task.control.stop_d
+        terms = P.force_terms(it.y) + P.sides.total(it.z) + abs(self.task.g) + _WEAK_FORCE * mu / self.newton.widths()
+        allowed = TRACE * (terms + P.force_terms(mu / P.unit[P.n :, :])) if trace else DUAL * terms
+        return in_multiples(P, residual, allowed if stop_d is None else stop_d)
+
+    def centring_error(self, it: Iterate, targets: Array, mu: Array | float) -> float:
+        """The same for the products. `mu` is the scale of their targets."""
+        control = self.task.control
+        allowed = CENTRED * mu if control.stop_c is None else control.stop_c
+        return 0.0 if control.just_feasible else in_multiples(self.P, it.s * it.z - targets, allowed)
 
 
 def in_multiples(P: Polyhedron, errors: Array, allowed: Array | float) -> float:

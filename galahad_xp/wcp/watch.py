@@ -28,6 +28,10 @@ class Watch:
         self._last, self._idle = (measure, 0) if measure < _GAIN * self._last else (self._last, self._idle + weight)
         return self.spent or (self.idle and self._idle % _PATIENCE < weight)
 
+    def forget(self) -> None:
+        """The measure is about to change, so that its last value says nothing of the next."""
+        self._last = math.inf
+
     @property
     def idle(self) -> bool:
         return self._idle >= _PATIENCE
