@@ -1,9 +1,8 @@
 """The few bounds that make a set empty.
 
 The iteration's certificate weighs every bound that can take part in one. A vertex of the set of certificates weighs
-only bounds that are all needed (Gleeson and Ryan, 1990, ORSA J. Computing 2, 61-63). The certificate of least total
-weight is a vertex, if uneven costs break the ties, and it tends to be a short one. Newton steps follow the central path
-to it, on a matrix as sparse as A.
+only bounds that are all needed (Gleeson and Ryan, 1990, ORSA J. Computing 2, 61-63), and the vertex of least total
+weight tends to have few. Newton steps on a matrix as sparse as A come near it, and pivots finish what they leave.
 """
 
 import math
@@ -17,6 +16,7 @@ from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.rank import exact_null_vector, independent_rows, null_component
+from galahad_xp.linalg.saddle import diagonal_saddle
 from galahad_xp.linalg.scaling import equilibration
 from galahad_xp.linalg.sides import Sides, Subset
 from galahad_xp.linalg.structure import block
@@ -27,13 +27,13 @@ from galahad_xp.wcp.path import Iterate
 from galahad_xp.wcp.polyhedron import Polyhedron, Scales
 from galahad_xp.wcp.problem import Claim, Problem
 
-_ROUNDS = 4  # the first is among all the bounds, and the others among those that are left
-_STEPS = 100
-_FALL = 0.05  # each step aims at this share of the products' mean
-_CLOSE, _CLOSEST = 1e-4, 1e-15  # between these gaps to the least cost, as shares of it, the weights are tried
-_LONG = 0.5  # after a shorter step, it is not clear which weights vanish
-_SHORT = 3  # a conflict of so many bounds is short enough
-_UNEVEN = 0.1  # the spread of the costs
+_SHORT = 3  # a conflict of so many bounds is not worth a search for a shorter one
+_PIVOTS = 200  # the most that are worth a factorization each
+_STEPS, _PATIENCE = 100, 12  # along the central path: in all, and without halving the products
+_FALL = 0.05  # a step aims at this share of the products' mean, or more after a short one
+_CLOSE, _CLOSEST = 1e-4, 1e-15  # the weights are tried while their cost is between these shares above the least
+_UNEVEN = 0.1  # the spread of the costs, which breaks ties
+_RIDGE = 1e-12  # keeps a least-squares point small where the sides leave it open
 
 
 def reduced(problem: Problem, claim: Claim, control: Control, monitor: Monitor) -> tuple[Claim, bool]:
@@ -41,13 +41,15 @@ def reduced(problem: Problem, claim: Claim, control: Control, monitor: Monitor) 
     best = _Shortest(problem, claim, control, monitor)
     with suppress(FactorizationError):
         best.try_single_rows()
-        for turn in range(_ROUNDS + 1):
-            if monitor.out_of_time():
-                break
-            if (turn or best.size <= _SHORT) and best.is_irreducible():
+        if best.size > _SHORT:
+            best.try_cheapest(among_all=True)
+        if not monitor.out_of_time() and best.spare() > _PIVOTS:
+            best.try_cheapest(among_all=False)
+        while not monitor.out_of_time() and (spare := best.spare()) <= _PIVOTS:
+            if not spare:
                 return best.claim, True
-            if turn < _ROUNDS:
-                best.try_cheapest(turn)
+            if not best.try_pivot():
+                break
     return best.claim, False
 
 
@@ -55,119 +57,140 @@ class _Shortest:
     """The claim with the shortest certificate so far."""
 
     def __init__(self, problem: Problem, claim: Claim, control: Control, monitor: Monitor) -> None:
-        self._problem, self.claim, self._control, self._monitor = problem, claim, control, monitor
-        self._accuracy = claim.accuracy
+        self._given, self._problem = problem, problem.with_clean_bounds  # noise makes conflicts that nobody means
+        self.claim, self._control, self._monitor = claim, control, monitor
+        self._backend, self._xp, self._n = problem.backend, problem.backend.xp, problem.n
 
     @property
     def size(self) -> int:
-        return int(self._problem.backend.xp.count_nonzero(self.claim.refutation))
+        return int(self._xp.count_nonzero(self.claim.refutation))
 
     def _offer(self, y: Array) -> bool:
         """Whether weights y of the rows make a certificate. It is kept if it is shorter."""
-        problem, control = self._problem, self._control
-        trial = replace(self.claim, refutation=judge.certificate(problem, self.claim, control, y))
-        stands = not judge.objection(problem, trial, control)
-        if stands and int(problem.backend.xp.count_nonzero(trial.refutation)) < self.size:
+        trial = replace(self.claim, refutation=judge.certificate(self._problem, self.claim, self._control, y))
+        stands = not any(judge.objection(problem, trial, self._control) for problem in (self._problem, self._given))
+        if stands and int(self._xp.count_nonzero(trial.refutation)) < self.size:
             self.claim = trial
         return stands
 
-    def _cancelling(self, A: Matrix, used: Array) -> tuple[Subset, Matrix]:
-        """The rows in use, and their entries in the variables whose bounds are not."""
-        backend, n = self._problem.backend, self._problem.n
-        rows = Subset(backend, used[n:, :])
-        return rows, A.take(rows.indices, Subset(backend, ~used[:n, :]).indices)
+    def _cancelling(self, y: Array, used: Array) -> tuple[Subset, Matrix]:
+        """The rows that y weighs, times their weights, in the variables whose bounds are not used."""
+        rows, columns = Subset(self._backend, y != 0), Subset(self._backend, ~used[: self._n, :])
+        B = self._problem.cleaned.take(rows.indices, columns.indices).scaled(rows.pick(y))
+        terms = abs(B).T @ self._xp.ones_like(rows.pick(y))
+        B = B.take(columns=Subset(self._backend, terms > 0).indices)
+        return rows, B.scaled(columns=1 / Subset(self._backend, terms > 0).pick(terms))
 
-    def is_irreducible(self) -> bool:
-        """Whether the normals of its bounds cancel in one way only."""
-        rows, B = self._cancelling(self._problem.cleaned, self.claim.refutation != 0)
-        kept = independent_rows(B, self._accuracy.for_rank, self._monitor.ledger)
-        return rows.size - int(self._problem.backend.xp.count_nonzero(kept)) <= 1
+    def _offer_nearest(self, y: Array, used: Array) -> bool:
+        """The same for the weights near y that cancel exactly in those variables."""
+        (rows, B), arguments = self._cancelling(y, used), (self.claim.accuracy.entries, self._monitor.ledger)
+        shares = exact_null_vector(B, null_component(B, self._xp.ones_like(rows.pick(y)), *arguments), *arguments)
+        return shares is not None and self._offer(y * rows.place(shares))
+
+    def spare(self) -> int:
+        """In how many ways the normals of its bounds cancel, beyond the one that a certificate needs."""
+        w = self.claim.refutation
+        rows, B = self._cancelling(w[self._n :, :], w != 0)
+        kept = independent_rows(B, self.claim.accuracy.for_rank, self._monitor.ledger)
+        return max(rows.size - int(self._xp.count_nonzero(kept)) - 1, 0)
 
     def try_single_rows(self) -> None:
         """The shortest row that the variables' bounds keep from its own. It may be too shallow to be the cheapest."""
-        problem, backend, xp, n = self._problem, self._problem.backend, self._problem.backend.xp, self._problem.n
-        A, magnitudes = problem.cleaned, abs(problem.cleaned)
+        problem, xp, n, A = self._problem, self._xp, self._n, self._problem.cleaned
         ends = xp.concat([problem.lower[:n, :], problem.upper[:n, :]], axis=1)
-        rising, falling = magnitudes + A, magnitudes + -A
+        rising, falling = abs(A) + A, abs(A) + -A
 
         def extremes(V: Array) -> Array:
-            return (rising @ V + falling @ -xp.flip(V, axis=1)) / 2
+            return (rising @ V - falling @ xp.flip(V, axis=1)) / 2
 
         endless = extremes(xp.where(xp.isinf(ends), xp.sign(ends), 0.0)) != 0
-        ends = xp.where(xp.isinf(ends), 0.0, ends)
-        reach, doubt = extremes(ends), self._accuracy.entries * (magnitudes @ xp.min(abs(ends), axis=1)[:, None])
-        above = ~endless[:, :1] & (reach[:, :1] > problem.upper[n:, :] + doubt)
-        below = ~endless[:, 1:] & (reach[:, 1:] < problem.lower[n:, :] - doubt)
+        reach = xp.where(endless, math.nan, extremes(xp.where(xp.isinf(ends), 0.0, ends)))
+        doubt = self.claim.accuracy.entries * problem.bound_sizes[n:, :]
+        above, below = reach[:, :1] > problem.upper[n:, :] + doubt, reach[:, 1:] < problem.lower[n:, :] - doubt
         if xp.any(above | below):
             shortest = xp.argmin(xp.where((above | below)[:, 0], A.row_counts(), n + 1))
-            self._offer(
-                xp.where(backend.arange(A.shape[0])[:, None] == shortest, 1 - 2 * xp.astype(above, xp.float64), 0.0)
-            )
+            signs = xp.astype(below, xp.float64) - xp.astype(above, xp.float64)
+            self._offer(xp.where(self._backend.arange(A.shape[0])[:, None] == shortest, signs, 0.0))
 
-    def try_cheapest(self, turn: int) -> None:
-        """At first among all the bounds, in units that balance A. Later among its own, each by its present weight."""
-        problem, backend, xp, n = self._problem, self._problem.backend, self._problem.backend.xp, self._problem.n
-        at, w, ledger = problem.values(problem.nearest), self.claim.refutation, self._monitor.ledger
-        if turn:
+    def try_pivot(self) -> bool:
+        """Go along another way in which the normals cancel, until a weight vanishes. Whether that gained."""
+        xp, n, w, size = self._xp, self._n, self.claim.refutation, self.size
+        rows, B = self._cancelling(w[n:, :], w != 0)
+        shares = null_component(
+            B, self._backend.random((rows.size, 1)), self.claim.accuracy.entries, self._monitor.ledger
+        )
+        y = w[n:, :] * rows.place(shares)
+        rates = xp.concat([-(self._problem.cleaned.T @ y), y]) / w
+        low, high = xp.min(xp.where(w != 0, rates, math.inf)), xp.max(xp.where(w != 0, rates, -math.inf))
+        for end in (xp.where(w != 0, w * (rates - low), 0.0), xp.where(w != 0, w * (high - rates), 0.0)):
+            if self._offer_nearest(end[n:, :], end != 0) and self.size < size:
+                return True
+        return False
+
+    def try_cheapest(self, among_all: bool) -> None:
+        """Among all the bounds, in units that balance A; or else among its own, each beside its present weight."""
+        problem, backend, xp, n, w = self._problem, self._backend, self._xp, self._n, self.claim.refutation
+        if among_all:
+            low, high = xp.isfinite(problem.lower), xp.isfinite(problem.upper)
+            rows, columns = equilibration(problem.cleaned)
+            scale = xp.concat([1 / columns, rows])
+        else:
             low, high, scale = w > 0, w < 0, abs(w)
             columns = backend.quotient(1.0, problem.magnitudes.T @ scale[n:, :])
-        else:
-            low, high, (rows, columns) = (
-                xp.isfinite(problem.lower),
-                xp.isfinite(problem.upper),
-                equilibration(problem.cleaned),
-            )
-            scale = xp.concat([1 / columns, rows])
-        # `Sides` leaves out equal bounds, which count here like any others.
-        sides = Sides(backend, xp.where(low, 0.0, -math.inf), xp.where(high, 1.0, math.inf))
-        depth = xp.sum(problem.weighted_bounds(w)) / xp.sum(backend.quotient(abs(w), scale))
-        gaps = sides.pick(scale * (problem.lower - at), scale * (at - problem.upper)) / depth
-        A = problem.cleaned.scaled(scale[n:, :], columns)
-        M = _equations(A, scale[:n, :] * columns, sides, gaps)
-        costs = 1 + _UNEVEN * abs(backend.random((sides.size, turn + 1))[:, turn:])
-        far = float(xp.max(xp.where(sides.pick(w > 0, w < 0), abs(gaps), 1.0)))
-        boxed = xp.isfinite(problem.upper - problem.lower) & (backend.arange(w.shape[0])[:, None] < n)
-        for u in self._central_path(M, gaps, costs, far):
-            w = sides.spread(u)
-            for used in (w != 0, (w != 0) | boxed):  # what has two bounds can bear what tiny weights leave
-                kept, B = self._cancelling(A, used)
-                y = null_component(B, kept.pick(w[n:, :]), self._accuracy.entries, ledger)
-                y = exact_null_vector(B, y, self._accuracy.entries, ledger)
-                if y is not None and self._offer(scale[n:, :] * kept.place(y)):
-                    return
+        sides = Sides(backend, xp.where(low, 0.0, -math.inf), xp.where(high, 1.0, math.inf))  # equalities have both
+        normals = self._normals(sides, scale, columns)
+        own, depth = (
+            sides.pick(w > 0, w < 0),
+            xp.sum(problem.weighted_bounds(w)) / xp.sum(backend.quotient(abs(w), scale)),
+        )
+        gaps = self._near_the_conflict(normals, sides.pick(scale * problem.lower, -scale * problem.upper) / depth, own)
+        M = block([[normals.T], [backend.compressed(gaps.T) if normals.is_sparse else DenseMatrix(backend, gaps.T)]])
+        boxed = xp.isfinite(problem.upper - problem.lower)  # these can bear what the loss of tiny weights leaves
+        for u in self._central_path(M, xp.maximum(abs(gaps), xp.max(xp.where(own, abs(gaps), 1.0)))):
+            w = scale * sides.spread(u)
+            if self._offer_nearest(w[n:, :], w != 0) or self._offer_nearest(w[n:, :], (w != 0) | boxed):
+                return
 
-    def _central_path(self, M: Matrix, gaps: Array, costs: Array, far: float) -> Iterator[Array]:
-        """Ever cheaper weights, with zero for those that vanish faster than their dual variables."""
-        backend, xp, rows = M.backend, M.backend.xp, M.shape[0]
+    def _normals(self, sides: Sides, scale: Array, columns: Array) -> Matrix:
+        """A row for each side. It is dense only if A is dense and tall."""
+        backend, xp, n, A = self._backend, self._xp, self._n, self._problem.cleaned
+        identity = backend.diagonal_matrix(xp.ones_like(columns))
+        if not A.is_sparse and A.shape[0] < n:
+            A = backend.compressed(A.dense())
+        whole = block([[identity if A.is_sparse else DenseMatrix(backend, identity.dense())], [A]])
+        return whole.take(xp.concat([sides.lower.indices, sides.upper.indices])).scaled(sides.gather(scale), columns)
+
+    def _near_the_conflict(self, normals: Matrix, gaps: Array, own: Array) -> Array:
+        """By how much the sides miss the point where the `own` ones nearly meet. An offset would swamp their sum."""
+        backend, near = self._backend, Subset(self._backend, own)
+        saddle = diagonal_saddle(normals.take(near.indices).T, ("auto", "auto"), self._monitor.ledger)
+        saddle.factorize(backend.full((near.size, 1), 1.0), backend.full((self._n, 1), _RIDGE))
+        for _ in range(2):  # the second pass removes what the ridge left
+            rhs = self._xp.concat([near.pick(gaps), backend.full((self._n, 1), 0.0)])
+            gaps = gaps - normals @ saddle.approximate(rhs)[near.size :, :]
+        return gaps
+
+    def _central_path(self, M: Matrix, z: Array) -> Iterator[Array]:
+        """Ever cheaper u >= 0 with M u = (0, ..., 0, 1), from dual variables z. Those that vanish are made zero."""
+        backend, xp, rows = self._backend, self._xp, M.shape[0]
         target = xp.astype(backend.arange(rows) == rows - 1, xp.float64)[:, None]
-        lower, upper = xp.concat([0 * costs, target]), xp.concat([costs + math.inf, target])
-        P = Polyhedron(M, lower, upper, Scales(abs(M), xp.ones_like(lower), 0 * lower, self._accuracy))
+        costs, u = 1 + _UNEVEN * abs(backend.random(z.shape)), xp.min(z) / z
+        lower, upper = xp.concat([0 * z, target]), xp.concat([z + math.inf, target])
+        P = Polyhedron(M, lower, upper, Scales(abs(M), xp.ones_like(lower), 0 * lower, self.claim.accuracy))
         options = Control(symmetric_linear_solver=self._control.symmetric_linear_solver)
         newton = Newton(P, backend.full(lower.shape, False), options, self._monitor.ledger)
-        z, fall, tried = xp.maximum(abs(gaps), far * costs), _FALL, backend.full(gaps.shape, False)
-        it = Iterate(xp.concat([far / z, target]), 0 * target, far / z, z, 0 * z, 0 * z, 0 * z)
+        it = Iterate(xp.concat([u, target]), 0 * target, u, z, theta_p=0 * z, theta_d=0 * z, mu=0 * z)
+        fall, tried, means = _FALL, backend.full(z.shape, False), [math.inf] * _PATIENCE
         for _ in range(_STEPS):
-            if self._monitor.out_of_time():
+            means.append(float(xp.mean(it.s * it.z)))
+            if self._monitor.out_of_time() or not means[-1] < means[-1 - _PATIENCE] / 2:
                 return
-            before = it = it._replace(mu=xp.full_like(z, fall * float(xp.mean(it.s * it.z))))
-            residual = xp.concat([costs - it.z - M.T @ it.y, 0 * target])
-            it, move = path.plain_step(P, newton, it, residual)
+            before = it._replace(mu=xp.full_like(z, fall * means[-1]))
+            it, move = path.plain_step(P, newton, before, xp.concat([costs - it.z - M.T @ it.y, 0 * target]))
             fall = max(_FALL, (1 - min(move.primal, move.dual)) ** 2)
-            gap = float(xp.sum(it.s * it.z) / xp.sum(costs * it.s))
-            if not gap > _CLOSEST:
+            excess, stays = float(xp.sum(it.s * it.z) / xp.sum(costs * it.s)), it.s / before.s > it.z / before.z
+            if not excess > _CLOSEST:
                 return
-            stays = it.s / before.s > it.z / before.z
-            if gap < _CLOSE and move.primal > _LONG and not xp.all(stays == tried):
+            if excess < _CLOSE and not xp.all(stays == tried):
                 tried = stays
                 yield xp.where(stays, it.s, 0.0)
-
-
-def _equations(A: Matrix, diagonal: Array, sides: Sides, gaps: Array) -> Matrix:
-    """A column for each side of (diag(diagonal) x, A x): its normal above its gap. A certificate makes them sum to
-    (0, ..., 0, 1)."""
-    backend, xp, (m, n) = A.backend, A.backend.xp, A.shape
-    of_variables, last = backend.diagonal_matrix(diagonal), backend.compressed(gaps.T)
-    if not A.is_sparse and m >= n:
-        of_variables, last = DenseMatrix(backend, of_variables.dense()), DenseMatrix(backend, gaps.T)
-    places, signs = xp.concat([sides.lower.indices, sides.upper.indices]), sides.gather(backend.full((n + m, 1), 1.0))
-    return block([[block([[of_variables], [A]]).take(places).scaled(signs).T], [last]])

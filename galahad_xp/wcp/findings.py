@@ -8,7 +8,7 @@ from galahad_xp.wcp import claims, conflict, judge
 from galahad_xp.wcp.attempt import Call
 from galahad_xp.wcp.driver import search
 from galahad_xp.wcp.hull import Hull
-from galahad_xp.wcp.problem import Problem, Start, Verdict
+from galahad_xp.wcp.problem import Claim, Problem, Start, Verdict
 from galahad_xp.wcp.shape import Shape
 
 
@@ -38,16 +38,15 @@ def of(given: Problem, start: Start, call: Call, axes: bool | str) -> Findings:
     found = Findings(search(problem, start, call))
     status = found.verdict.claim.status
     if status is Status.INFEASIBLE:
-        return _with_conflict(found, call)
+        return _with_conflict(problem, found.verdict.claim, call)
     if found.verdict.problem is not problem:
         found = found.remarking("Bounds that are zero but for rounding were taken as zero.")
     return _with_shape(found, call, axes) if status is Status.SUCCESS else found
 
 
-def _with_conflict(found: Findings, call: Call) -> Findings:
-    problem, claim, _ = found.verdict
+def _with_conflict(problem: Problem, claim: Claim, call: Call) -> Findings:
     claim, is_irreducible = conflict.reduced(problem, claim, call.control, call.monitor)
-    found = replace(found, verdict=Verdict(problem, claim))
+    found = Findings(Verdict(problem, claim))
     if is_irreducible:
         return found
     cause = " in the time allowed" if call.monitor.out_of_time() else ""

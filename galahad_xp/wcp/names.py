@@ -82,12 +82,13 @@ class Names:
 def _labels(A: Any, axis: int) -> Any:
     if hasattr(A, "indexes") and len(getattr(A, "dims", ())) == 2:
         return A.indexes.get(A.dims[axis])
-    return getattr(A, ("index", "columns")[axis]) if hasattr(A, "columns") and hasattr(A, "index") else None
+    return getattr(A, ("index", "columns")[axis], None) if hasattr(A, "columns") else None
 
 
 def _checked(names: Any, labels: Any, argument: str, size: int, what: str) -> Sequence[Any] | None:
     if names is None:
-        return None if labels is None or (labels := labels.tolist()) == list(range(size)) else labels
+        labels = None if labels is None else _checked(labels, None, argument, size, what)
+        return None if labels == list(range(size)) else labels
     if isinstance(names, str | bytes | set | frozenset) or not hasattr(names, "__len__"):
         raise InputError(f"{argument} must be a sequence with a name for each {what}, not {type(names).__name__}")
     if len(names) != size:

@@ -64,14 +64,15 @@ class Newton:
             return ColumnForm(None, A, None, libraries, ledger)
         return diagonal_saddle(A, libraries, ledger)
 
-    def take_more_care(self, balance_only: bool = False, inaccurate: bool = False) -> bool:
-        """From the next factorization on, balance the whole system or else use one more layer, if that is left."""
-        if self._saddle is not None and not self._balanced and self._depth == 1 and self._has_wide_variables():
-            self._saddle, self._balanced = AugmentedForm(None, self._A, None, self._libraries, self._ledger), True
-            return True
-        if inaccurate and self._depth == 1 and self._saddle is not None and not isinstance(self._saddle, AugmentedForm):
-            self._saddle = StiffForm(None, self._A, None, self._libraries, self._ledger)
-            return True
+    def take_more_care(self, balance_only: bool = False) -> bool:
+        """From the next factorization on, use another form of the system or else one more layer, if that is left."""
+        if self._saddle is not None and not self._balanced and self._depth == 1:
+            if self._has_wide_variables():
+                self._saddle, self._balanced = AugmentedForm(None, self._A, None, self._libraries, self._ledger), True
+                return True
+            if self._has_even_widths() and self._finer is None and not isinstance(self._saddle, StiffForm):
+                self._saddle = StiffForm(None, self._A, None, self._libraries, self._ledger)
+                return True
         if balance_only:
             return False
         if self._finer is not None:
@@ -79,6 +80,11 @@ class Newton:
         if self._saddle is not None and self._depth < _LAYERS:
             self._finer = Newton(self._P, self._still, self._control, self._ledger, self._depth + 1)
         return self._finer is not None
+
+    def _has_even_widths(self) -> bool:
+        """If so, it is A itself that is ill-conditioned, and layers cannot help."""
+        xp, widths = self._P.backend.xp, self._columns.pick((self.widths() / self._P.unit)[: self._P.n, :])
+        return self._P.has_equalities and bool(xp.max(widths) < _SPAN * xp.min(widths))
 
     def _has_wide_variables(self) -> bool:
         """Whether some variable's own bounds are so far that the rows' slacks vanish beside them."""

@@ -168,7 +168,7 @@ def newton_step(
 
 
 def plain_step(
-    P: Polyhedron, newton: Newton, it: Iterate, residual: Array, base: Iterate | None = None
+    P: Polyhedron, newton: Newton, it: Iterate, residual: Array, base: Iterate | None = None, careful: bool = False
 ) -> tuple[Iterate, Move]:
     """A damped step towards the targets that removes the perturbations, the primal residual and the dual `residual`.
 
@@ -185,8 +185,8 @@ def plain_step(
         newton.factorize(P.sides.total(it.z / it.s))
     theta, r = it.s - P.slacks(it.v), _worth_removing(P, it.v)
     step, error = direction(it.mu - it.s * it.z, theta, -residual, r)
-    if base is None and P.has_equalities and _takes_more_care(P, newton, it, step.v, r, error):
-        return plain_step(P, newton, it, residual)
+    if careful and base is None and _takes_more_care(P, newton, it, step.v, r, error):
+        return plain_step(P, newton, it, residual, careful=True)
     reach = lengths(step)
     for _ in range(0 if base else _CORRECTORS):
         if min(reach) == 1 and largest(backend, abs(step.s) / it.s) < _NEAR:
@@ -222,9 +222,7 @@ def _worth_removing(P: Polyhedron, v: Array) -> Array:
 def _takes_more_care(P: Polyhedron, newton: Newton, it: Iterate, dv: Array, r: Array, error: float) -> bool:
     """Whether a step is too inaccurate, and the equations have turned to a better form."""
     short = _falls_short(P, it, dv, r)
-    return (short or error > _INACCURATE) and newton.take_more_care(
-        balance_only=not short, inaccurate=error > _INACCURATE
-    )
+    return (short or error > _INACCURATE) and newton.take_more_care(balance_only=not short)
 
 
 def _falls_short(P: Polyhedron, it: Iterate, dv: Array, r: Array) -> bool:

@@ -110,7 +110,7 @@ def _iterate(walk: Walk, it: Iterate, mu: float) -> tuple[Status | None, Iterate
             return status, it
         base, errors, serves = it, (math.inf, math.inf), True
         while serves:
-            it, move = path.plain_step(P, walk.newton, it, residual, None if it is base else base)
+            it, move = path.plain_step(P, walk.newton, it, residual, None if it is base else base, P.has_equalities)
             residual, length = walk.dual_residual(it), min(move.primal, move.dual)
             before, errors = errors, _errors(walk, it, mu, residual) if length == 1 else (math.inf, math.inf)
             gains = any(old > 1 and new < old / 2 for new, old in zip(errors, before, strict=True))

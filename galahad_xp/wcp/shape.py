@@ -92,7 +92,9 @@ class Shape:
             gains = xp.where(leverage > 0, leverage * xp.log(curvature / before), 0.0)
             most = float(xp.sum(weights) / d * xp.exp(-xp.sum(gains) / d))
             if is_centred and 1 / largest(backend, reach / s) >= _ENOUGH * most:
-                return Ellipsoid(x, axes @ factor), replace(self._problem, weights=sides.split(weights))
+                return Ellipsoid(x, axes @ factor), replace(
+                    self._problem, weights=sides.split(weights / xp.max(weights))
+                )
         return None
 
     def _weighted_centre(self, normals: Array, s: Array, weights: Array) -> tuple[Array, Array, bool]:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 KINDS = ("solid", "flat", "empty", "unbounded")
-DISGUISES = ("tiny rows", "offset", "big bounds", "single", "decimals", "dust")
+DISGUISES = ("tiny rows", "offset", "big bounds", "single", "decimals", "noise")
 
 
 class Planted(NamedTuple):
@@ -43,10 +43,15 @@ def planted(seed):
         x_l, x_u = np.where(ray < 0, -np.inf, -big), np.where(ray > 0, np.inf, big)
         if kind == "empty" and rng.random() < 0.5:
             A, c_l, c_u, flat = A[:-n], c_l[:-n], c_u[:-n], flat[:-n]
-    if "dust" in disguises:
+    if "noise" in disguises:
         zero = (A == 0) & (rng.random(A.shape) < 0.2) & (abs(A).max(axis=1, keepdims=True) > 0.1)
         zero &= abs(A).max(axis=0) > 0.1  # alone in its column, it would be a real entry in other units
         A = A + 1e-17 * zero * rng.standard_normal(A.shape)
+    if (noise := np.random.default_rng([seed, 1])).random() < 0.35:
+        disguises.append("rounded bounds")
+        origin = 0 * centre if "offset" in disguises else centre
+        A, c_l, c_u, flat = _with_rounded_bounds(noise, A, c_l, c_u, flat, origin)
+        x_l, x_u = x_l - origin, x_u - origin
     p = {"A": A, "c_l": c_l, "c_u": c_u, "x_l": x_l, "x_u": x_u}
     if "decimals" in disguises:
         p = {name: np.round(value, 8) for name, value in p.items()}
@@ -79,6 +84,15 @@ def _rows(rng, kind, n):
     return np.r_[E, A], slack, np.arange(len(slack)) >= len(slack) - count, equalities, ray
 
 
+def _with_rounded_bounds(rng, A, c_l, c_u, flat, origin):
+    """Seen from `origin`, some bounds are zero but for rounding. So are those of some empty rows, and equalities cross."""
+    c_l, c_u = c_l - (A * origin)[:, ::-1].sum(axis=1), c_u - (A * origin)[:, ::-1].sum(axis=1)
+    c_l = np.where(c_l == c_u, np.nextafter(c_l, np.where(rng.random(len(A)) < 0.5, np.inf, c_l)), c_l)
+    a, b = rng.random((2, count := rng.integers(3)))
+    A, c_l, c_u = np.r_[A, np.zeros((count, A.shape[1]))], np.r_[c_l, [-np.inf] * count], np.r_[c_u, a + b - a - b]
+    return A, c_l, c_u, np.r_[flat, np.ones(count, bool)]
+
+
 def _away_from(ray, A):
     return np.where(A @ ray > 0, -1, 1)[:, None] * A
 
@@ -89,7 +103,8 @@ def fault(case, result):
     A, lower, upper = p["A"], np.r_[p["x_l"], p["c_l"]], np.r_[p["x_u"], p["c_u"]]
     rounded = "single" in case.disguises or "decimals" in case.disguises
     # Eight decimals really do make a flat set thin or empty, and can close a ray off far away.
-    blurred = "decimals" in case.disguises
+    inexact = "decimals" in case.disguises
+    may_be_thin = inexact or "rounded bounds" in case.disguises
     if result.status == -5:
         y, z = (np.asarray(part, float) for part in result.certificate)
         w = np.r_[z, y]
@@ -97,23 +112,25 @@ def fault(case, result):
             return "the certificate does not cancel"
         if not w[w > 0] @ lower[w > 0] + w[w < 0] @ upper[w < 0] > 0.5:
             return "the certificate has no gap"
-        return "" if case.kind == "empty" or (blurred and case.kind == "flat") else "called empty"
+        return "" if case.kind == "empty" or (inexact and case.kind == "flat") else "called empty"
+    if result.status == -4:
+        return "called inconsistent"
     if not result.success:
         return None
     x, marks = np.asarray(result.x, float), np.r_[result.x_stat, result.c_stat]
     v, terms = np.r_[x, A @ x], np.r_[abs(x), abs(A) @ (abs(x) + 1)]
     held = np.isin(marks, (-1, 1, 3, 4))
     error = abs(v - np.where(marks == 1, upper, lower))
-    if np.any((error > (2e-6 * terms if rounded else 1e-8 + 1e-13 * terms))[held]) or np.any(
+    if np.any((error > (1e-15 + 2e-6 * terms if rounded else 1e-8 + 1e-13 * terms))[held]) or np.any(
         ((v <= lower) | (v >= upper))[~held]
     ):
         return "not inside"
     if case.kind == "empty":
-        return "" if blurred and abs(x).max() > 1e5 else "an empty set has a point"
+        return "" if inexact and abs(x).max() > 1e5 else "an empty set has a point"
     flat = np.r_[np.zeros(len(x), bool), case.flat]
-    if np.any((abs(marks) == 1) != flat) and not (blurred and not np.any((abs(marks) == 1) & ~flat)):
+    if np.any((abs(marks) == 1) != flat) and not (may_be_thin and not np.any((abs(marks) == 1) & ~flat)):
         return "wrong implicit equalities"
-    if result.has_centre != (case.kind != "unbounded") and not (blurred and abs(x).max() > 1e5):
+    if result.has_centre != (case.kind != "unbounded") and not (inexact and abs(x).max() > 1e5):
         return "called bounded" if result.has_centre else "called unbounded"
     if not result.has_centre:
         return (
