@@ -33,6 +33,8 @@ _STEPS, _PATIENCE = 100, 12  # along the central path: in all, and without halvi
 _FALL = 0.05  # a step aims at this share of the products' mean, or more after a short one
 _CLOSE, _CLOSEST = 1e-4, 1e-15  # the weights are tried while their cost is between these shares above the least
 _UNEVEN = 0.1  # the spread of the costs, which breaks ties
+_TIED = 1e-9  # a weight that keeps less of itself in a pivot vanishes with the first
+_FARTHEST = 1e12  # a side that is farther than so many times those of the conflict is as costly as need be
 _RIDGE = 1e-12  # keeps a least-squares point small where the sides leave it open
 
 
@@ -103,12 +105,12 @@ class _Shortest:
         def extremes(V: Array) -> Array:
             return (rising @ V - falling @ xp.flip(V, axis=1)) / 2
 
-        endless = extremes(xp.where(xp.isinf(ends), xp.sign(ends), 0.0)) != 0
+        endless = extremes(xp.astype(ends == math.inf, xp.float64) - xp.astype(ends == -math.inf, xp.float64)) != 0
         reach = xp.where(endless, math.nan, extremes(xp.where(xp.isinf(ends), 0.0, ends)))
         doubt = self.claim.accuracy.entries * problem.bound_sizes[n:, :]
         above, below = reach[:, :1] > problem.upper[n:, :] + doubt, reach[:, 1:] < problem.lower[n:, :] - doubt
         if xp.any(above | below):
-            shortest = xp.argmin(xp.where((above | below)[:, 0], A.row_counts(), n + 1))
+            shortest = xp.argmax(xp.where((above | below)[:, 0], n + 1 - A.row_counts(), 0))
             signs = xp.astype(below, xp.float64) - xp.astype(above, xp.float64)
             self._offer(xp.where(self._backend.arange(A.shape[0])[:, None] == shortest, signs, 0.0))
 
@@ -122,7 +124,8 @@ class _Shortest:
         y = w[n:, :] * rows.place(shares)
         rates = xp.concat([-(self._problem.cleaned.T @ y), y]) / w
         low, high = xp.min(xp.where(w != 0, rates, math.inf)), xp.max(xp.where(w != 0, rates, -math.inf))
-        for end in (xp.where(w != 0, w * (rates - low), 0.0), xp.where(w != 0, w * (high - rates), 0.0)):
+        for left in (rates - low, high - rates):
+            end = xp.where((w != 0) & (left > _TIED * (high - low)), w * left, 0.0)
             if self._offer_nearest(end[n:, :], end != 0) and self.size < size:
                 return True
         return False
@@ -137,7 +140,7 @@ class _Shortest:
         else:
             low, high, scale = w > 0, w < 0, abs(w)
             columns = backend.quotient(1.0, problem.magnitudes.T @ scale[n:, :])
-        sides = Sides(backend, xp.where(low, 0.0, -math.inf), xp.where(high, 1.0, math.inf))  # equalities have both
+        sides = Sides(backend, xp.where(low, 0 * w, -math.inf), xp.where(high, 0 * w + 1, math.inf))  # equal or not
         normals = self._normals(sides, scale, columns)
         own, depth = (
             sides.pick(w > 0, w < 0),
@@ -168,7 +171,8 @@ class _Shortest:
         for _ in range(2):  # the second pass removes what the ridge left
             rhs = self._xp.concat([near.pick(gaps), backend.full((self._n, 1), 0.0)])
             gaps = gaps - normals @ saddle.approximate(rhs)[near.size :, :]
-        return gaps
+        farthest = _FARTHEST * self._xp.max(abs(near.pick(gaps)))
+        return self._xp.where(gaps > -farthest, gaps, -farthest)
 
     def _central_path(self, M: Matrix, z: Array) -> Iterator[Array]:
         """Ever cheaper u >= 0 with M u = (0, ..., 0, 1), from dual variables z. Those that vanish are made zero."""

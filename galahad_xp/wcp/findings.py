@@ -73,6 +73,7 @@ def _with_shape(found: Findings, call: Call, axes: bool | str) -> Findings:
             if verdict.claim.status is not Status.SUCCESS:
                 return found
             ellipsoid = shape.fitted(verdict.claim.x, ellipsoid.axes)
-    if not (ellipsoid and (principal := shape.principal(*ellipsoid))):
+    if not (ellipsoid and (principal := shape.principal(*ellipsoid, problem.weights))):
         return found.failing(Status.TIME_LIMIT).remarking("x is a centre, but its axes were not finished.")
-    return replace(found, axes=principal[0], rounded=principal[1])
+    along, B = principal
+    return replace(found, axes=along, rounded=(B, problem.backend.full(B.shape[0], 1.0)))

@@ -83,8 +83,9 @@ class Newton:
 
     def _has_even_widths(self) -> bool:
         """If so, it is A itself that is ill-conditioned, and layers cannot help."""
-        xp, widths = self._P.backend.xp, self._columns.pick((self.widths() / self._P.unit)[: self._P.n, :])
-        return self._P.has_equalities and bool(xp.max(widths) < _SPAN * xp.min(widths))
+        P, xp, widths = self._P, self._P.backend.xp, self.widths() / self._P.unit
+        widths = Subset(P.backend, self._moves & (widths > 0)).pick(widths)
+        return P.has_equalities and bool(xp.max(widths) < _SPAN * xp.min(widths))
 
     def _has_wide_variables(self) -> bool:
         """Whether some variable's own bounds are so far that the rows' slacks vanish beside them."""

@@ -61,9 +61,8 @@ class Shape:
                 if self._monitor.out_of_time():
                     return None
                 panel = panel - axes @ (Q.T @ (root * self._normals(panel)))
-                panel = panel @ xp.linalg.inv(
-                    self._problem.backend.triangle((root * self._normals(panel))[None, ...])[0, ...]
-                )
+                R = self._problem.backend.triangle((root * self._normals(panel))[None, ...])[0, ...]
+                panel = xp.linalg.solve(R.T, panel.T).T
             axes, Q = xp.concat([axes, panel], axis=1), xp.concat([Q, root * self._normals(panel)], axis=1)
         return Ellipsoid(x, axes)
 
@@ -76,12 +75,12 @@ class Shape:
         """
         backend, xp, sides, d = self._problem.backend, self._problem.backend.xp, self._sides, axes.shape[1]
         normals, s = self._normals(axes), self._slacks(x)
-        curvature = 1 / s**2
+        curvature, identity = 1 / s**2, xp.eye(d, dtype=xp.float64, device=backend.device)
         for _ in range(_ROUNDS):
             if self._monitor.out_of_time():
                 break
             root = xp.sqrt(self._bounded.pick(sides.total(curvature))) * normals
-            factor = xp.linalg.inv(xp.linalg.cholesky(root.T @ root)).T
+            factor = xp.linalg.solve(xp.linalg.cholesky(root.T @ root), identity).T
             whitened = normals @ factor
             reach = self._by_side(norms(backend, whitened.T)[:, None])
             leverage = curvature * reach**2
@@ -118,13 +117,18 @@ class Shape:
         reach = self._by_side(norms(backend, self._normals(axes).T)[:, None]) / self._slacks(x)
         return Ellipsoid(x, axes / largest(backend, reach))
 
-    def principal(self, x: Array, axes: Array) -> tuple[Array, tuple[Array, Array]] | None:
-        """Orthogonal axes of the same ellipsoid, the longest first; and (B, h), for the set as B u <= h."""
-        backend, xp = self._problem.backend, self._problem.backend.xp
+    def principal(self, x: Array, axes: Array, weights: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+        """Orthogonal axes of the same ellipsoid, the longest first; and the B for which the set is B u <= 1."""
+        backend, xp, sides = self._problem.backend, self._problem.backend.xp, self._sides
         if self._monitor.out_of_time():
             return None
-        if axes.shape[1]:
-            axes = axes @ xp.linalg.svd(backend.triangle(axes[None, ...])[0, ...])[2].T
-        moving = Subset(backend, self._by_side(backend.full((self._bounded.size, 1), True)))
-        B = moving.pick(-self._sides.gather(self._problem.values(axes)) / self._slacks(x))
-        return axes, (B, backend.full(moving.size, 1.0))
+        if not axes.shape[1]:
+            return axes, axes[:0, :]
+        axes = axes @ xp.linalg.svd(backend.triangle(axes[None, ...])[0, ...])[2].T
+        B = -sides.gather(self._problem.values(axes)) / self._slacks(x)
+        # Where weights w nearly balance the sides, the sum of w (1 - B u) (|u| + B u) >= 0 bounds |u| on the set.
+        # Most bounds of a model are too far to be met within that, and would only slow a sampler down.
+        w = sides.pick(*weights) if weights else xp.ones_like(sides.bound)
+        least, imbalance = xp.min(xp.linalg.eigh(B.T @ (w * B))[0]), norms(backend, B.T @ w)[0]
+        in_reach = norms(backend, B.T)[:, None] * (xp.sum(w) + imbalance) >= least - imbalance
+        return axes, Subset(backend, in_reach).pick(B)

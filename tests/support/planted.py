@@ -85,7 +85,7 @@ def _rows(rng, kind, n):
 
 
 def _with_rounded_bounds(rng, A, c_l, c_u, flat, origin):
-    """Seen from `origin`, some bounds are zero but for rounding. So are those of some empty rows, and equalities cross."""
+    """Seen from `origin`, some bounds are zero but for rounding. So are those of new empty rows. Equalities cross."""
     c_l, c_u = c_l - (A * origin)[:, ::-1].sum(axis=1), c_u - (A * origin)[:, ::-1].sum(axis=1)
     c_l = np.where(c_l == c_u, np.nextafter(c_l, np.where(rng.random(len(A)) < 0.5, np.inf, c_l)), c_l)
     a, b = rng.random((2, count := rng.integers(3)))

@@ -116,3 +116,45 @@ def test_the_schur_complement_gives_way_where_variables_are_as_good_as_free(opti
     c = A @ np.full(5, 1e6)
     result = gx.wcp.solve(A, c - 1, c + 1, **options)
     assert result.success and result.x == pytest.approx(np.full(5, 1e6), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("p", "x"),
+    [
+        ({"A": np.array([[0.0, 0], [1, 1]]), "c_u": np.array([0.3 - 0.1 - 0.2, 3])}, [1, 1]),
+        ({"A": np.array([[0.0, 0], [1, 1]]), "c_l": np.array([1e-17, 2]), "c_u": np.array([1e-17, 2])}, [1, 1]),
+        ({"A": np.float32([[0, 0], [1, 1]]), "c_u": np.float32([-3e-8, 3])}, [1, 1]),
+        ({"A": np.array([[2.0, 3]]), "c_u": 1 - 0.9 - 0.1}, [0, 0]),
+    ],
+    ids=["empty row", "empty equality", "single", "spent budget"],
+)
+def test_a_bound_that_stands_for_zero_empties_no_set(on, p, x):
+    result = on.wcp(**p, x_l=0)
+    assert result.success and result.x == pytest.approx(x, abs=1e-6) and "taken as zero" in result.message
+
+
+@pytest.mark.parametrize(
+    "p", [{"c_u": -1e-9, "x_l": 0, "x_u": 1}, {"c_u": -1e-30, "x_l": 0}, {"c_l": 6e-18, "x_u": 1e-18}], ids=str
+)
+def test_a_small_bound_is_believed_where_rounding_does_not_explain_it(p):
+    assert_certificate(gx.wcp.solve([[2, 3]], **p), np.array([[2, 3]]), **p)
+
+
+def test_noise_is_not_named_in_the_place_of_a_real_conflict():
+    result = gx.wcp.solve([[0, 0], [1, 1]], c_u=[-1e-17, -1], x_l=0)
+    assert set(result.conflict) == {(1, "upper", -1), (0, "lower", 0), (1, "lower", 0)}
+
+
+def test_bounds_that_cross_by_rounding_are_equal(on):
+    result = on.wcp(np.ones((1, 3)), 0.1 + 0.2, 0.3, 0, np.array([1, 1, -1e-17]))
+    assert result.x == pytest.approx([0.15, 0.15, 0]) and list(result.c_stat) == [3] and result.x_stat[2] == 3
+    assert on.wcp(np.ones((1, 3)), 0.3 + 1e-11, 0.3).status == gx.Status.INCONSISTENT_BOUNDS
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_equality_as_two_rows_in_single_precision_pins_a_corner(seed):
+    rng = np.random.default_rng(seed)
+    a, corner = rng.uniform(0.5, 2, 4), rng.uniform(0.2, 0.8, 4)
+    A = np.array([a, -3.7 * a])
+    result = gx.wcp.solve(np.float32(A), c_u=np.float32(A @ corner), x_l=np.float32(corner))
+    assert result.success and result.x_constant.all() and result.x == pytest.approx(corner)

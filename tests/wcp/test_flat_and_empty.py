@@ -147,7 +147,7 @@ def test_an_empty_row_does_not_spoil_the_proof(on, scale):
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("seed", [28, 596, 33, 147, 385, 626])
 def test_rough_sets_are_centred(form, seed):
-    """In pairs: open sides whose trace stalls the dual error, pivots near zero, and proofs blurred by rounding."""
+    """In pairs: open sides whose trace stalls the dual error, pivots near zero, and proofs spoilt by rounding."""
     p = rough_polyhedron(seed)
     assert_centred(gx.wcp.solve(**p | {"A": form(p["A"])}), **p)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import galahad_xp as gx
-from galahad_xp.wcp import judge
+from galahad_xp.wcp import judge, plain
 from galahad_xp.wcp.problem import Marks
 
 inf = np.inf
@@ -51,3 +51,26 @@ def test_a_spoilt_claim_is_no_verdict(monkeypatch, p, change, objection):
     result = gx.wcp.solve(**p)
     assert result.status == gx.Status.ILL_CONDITIONED and objection in result.message
     assert not result.has_centre and result.certificate is None and result.x_constant is None
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda p: {"directions": p.directions + 1e-9 * p.random},
+        lambda p: {"directions": 0 * p.directions},
+        lambda p: {"noise": p.noise + p.random},
+    ],
+    ids=["leaves the set", "no projection", "too much noise"],
+)
+def test_a_spoilt_projection_gives_no_constant_variables(monkeypatch, change):
+    forced = {"A": [[1.0, 1, 1], [1, -1, -1]], "c_l": [1, 0], "c_u": [1, 0], "x_l": 0}
+    assert list(gx.wcp.solve(**forced).x_constant) == [True, False, False]
+    honest = judge.constant_by
+    monkeypatch.setattr(judge, "constant_by", lambda P, c, control, p: honest(P, c, control, p._replace(**change(p))))
+    result = gx.wcp.solve(**forced)
+    assert result.status == gx.Status.ILL_CONDITIONED and "constant" in result.message and result.x_constant is None
+
+
+def test_directions_that_leave_the_set_do_not_show_that_a_variable_moves(monkeypatch):
+    monkeypatch.setattr(plain, "_directions", lambda walk: np.ones((3, 1)))
+    assert list(gx.wcp.solve([[1, 1, 1], [1, -1, -1]], [1, 0], [1, 0], 0).x_constant) == [True, False, False]

@@ -1,11 +1,17 @@
 """An MPS file is read as it was meant, or the reader says where it could not be."""
 
+import bz2
 import gzip
+import lzma
+import os
+import threading
+import tracemalloc
 
 import numpy as np
 import pytest
 
 import galahad_xp as gx
+from galahad_xp.formats import text
 from support.conditions import assert_centred
 
 inf = np.inf
@@ -63,6 +69,8 @@ def test_the_polyhedron_goes_straight_to_the_solver(tmp_path):
 ORDINARY = {
     "plain": MODEL,
     "gzip": gzip.compress(MODEL.encode()),
+    "bzip2": bz2.compress(MODEL.encode()),
+    "xz": lzma.compress(MODEL.encode()),
     "mark and no name": MODEL.removeprefix("NAME example\n").encode("utf-8-sig"),
     **{name: MODEL.encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "code page": MODEL.replace("roof", "tôit").encode("cp1252"),
@@ -156,9 +164,60 @@ def test_a_doubtful_line_gets_a_warning(read, text, said, changes):
         (MODEL.removesuffix("ENDATA\n"), "without ENDATA"),
         ("nothing of the kind", "line 1: 'nothing' is not a section"),
         (gzip.compress(MODEL.encode())[:40], "damaged gzip"),
+        (bz2.compress(MODEL.encode())[:40], "damaged bzip2"),
+        (lzma.compress(MODEL.encode())[:20] + bytes(40), "damaged xz"),
     ],
-    ids=range(15),
+    ids=range(17),
 )
 def test_a_bad_line_is_refused(read, content, said):
     with pytest.raises(gx.InputError, match=said):
         read(content)
+
+
+def test_names_on_request(tmp_path):
+    (path := tmp_path / "model.mps").write_text(FIXED.replace(" 4.0", "-4.0"))
+    model = gx.wcp.read_mps(path, names=True)
+    assert (model["c_names"], model["x_names"]) == (["my roof", "line"], ["x 1", "y"])
+    assert ("my roof", "upper", -4) in gx.wcp.solve(**model).conflict
+    path.write_text(MODEL)
+    assert gx.wcp.read_mps(path, names=True)["c_names"] == ["roof", "line"] and set(gx.wcp.read_mps(path)) == set(MEANT)
+
+
+@pytest.mark.parametrize("size", [4, 5, 7])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_blocks_may_end_anywhere(read, monkeypatch, size, encoding):
+    monkeypatch.setattr(text, "_BLOCK", size)
+    content = MODEL.replace("roof", "tôit").replace("ROWS", "* €\n\nROWS").replace("\n", "\r\n")
+    assert read(content.rstrip().encode(encoding)) == MEANT
+    with pytest.raises(gx.InputError, match="line 15: there is no column 'z'"):
+        read(content.replace("bound x", "bound z").encode(encoding))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_pipe(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    threading.Thread(target=path.write_bytes, args=[gzip.compress(FIXED.encode())], daemon=True).start()
+    assert gx.wcp.read_mps(path)["A"].toarray().tolist() == MEANT["A"]
+
+
+def test_comments_are_not_held_in_memory(read):
+    content = gzip.compress(MODEL.replace("ROWS", ("*" * 99 + "\n\n") * 10**5 + "ROWS").encode())
+    tracemalloc.start()
+    model, peak = read(content), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert model == MEANT and peak < 2e6
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_a_file_that_unpacks_to_too_much_is_refused_before_it_is_read(read, monkeypatch, pack):
+    monkeypatch.setattr(text, "ANY_GROWTH", 10**6)
+    with pytest.raises(gx.InputError, match=r"MB of text, which is the limit .* unpack it first"):
+        read(pack(b"junk\n" * 10**6))
+
+
+def test_the_limits_on_any_file(read, monkeypatch):
+    with pytest.raises(gx.InputError, match="line 2: it is longer than the limit of 1,000,000"):
+        read("NAME\n" + "x" * 1_100_000)
+    monkeypatch.setattr(text, "MOST_TEXT", 100)
+    with pytest.raises(gx.InputError, match=r"which is the limit$"):
+        read(MODEL)
