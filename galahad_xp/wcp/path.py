@@ -15,7 +15,7 @@ from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import EPS, LEAST, Array
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.newton import Newton
-from galahad_xp.wcp.polyhedron import Polyhedron, largest
+from galahad_xp.wcp.polyhedron import Polyhedron, largest, largest_of_each
 
 _TO_BOUNDARY = 0.9  # the share of a slack or a dual variable that one step may take
 _BOLDLY = 0.98  # the same for a plain step, which correctors keep centred
@@ -179,7 +179,8 @@ def plain_step(
     backend, direction = P.backend, partial(_direction, P, partial(newton.solve, roughly=True), base or it)
 
     def lengths(step: Direction) -> tuple[float, float]:
-        return _reach(backend, it.s, step.s, most=_BOLDLY), _reach(backend, it.z, step.z, most=_BOLDLY)
+        primal, dual = largest_of_each(backend, -step.s / it.s, -step.z / it.z)
+        return _BOLDLY / max(primal, _BOLDLY), _BOLDLY / max(dual, _BOLDLY)
 
     if base is None:
         newton.factorize(P.sides.total(it.z / it.s))
@@ -195,9 +196,9 @@ def plain_step(
         missed = it.mu - (it.s + primal * step.s) * (it.z + dual * step.z)
         bend = direction(backend.clip(missed, -it.mu, _PUSH * it.mu), 0.0, 0.0, 0 * it.y)[0]
         trials = (step.plus(weight, bend) for weight in (1.0, 0.5))
-        if not (longer := next((trial for trial in trials if sum(lengths(trial)) >= sum(reach)), None)):
+        if not (longer := next(((t, new) for t in trials if sum(new := lengths(t)) >= sum(reach)), None)):
             break
-        step, reach = longer, lengths(longer)
+        step, reach = longer
     primal, dual = reach
     v, s, y, z = it.v + primal * step.v, it.s + primal * step.s, it.y + dual * step.y, it.z + dual * step.z
     return it._replace(v=v, y=y, s=s, z=z, theta_p=(1 - primal) * theta), Move(primal, dual, 0, error)
@@ -250,7 +251,7 @@ def _with_scale(P: Polyhedron, it: Iterate, step: Direction, other: Direction) -
     return step._replace(s=step.s + dtau * it.s), dtau, dkappa
 
 
-def _reach(backend: Backend, values: Array, change: Array, also: float = 0.0, most: float = _TO_BOUNDARY) -> float:
+def _reach(backend: Backend, values: Array, change: Array, also: float = 0.0) -> float:
     """The longest step, up to 1, that leaves each value a share of itself. `also` is one more rate of fall."""
     fastest = max(largest(backend, -change / values), also)
-    return 1.0 if fastest <= most else most / fastest
+    return 1.0 if fastest <= _TO_BOUNDARY else _TO_BOUNDARY / fastest

@@ -6,6 +6,7 @@ from galahad_xp.core.status import Status
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.wcp import evidence, path, rays
 from galahad_xp.wcp.centring import Centre
+from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.entering import Entry, without_dependent_rows
 from galahad_xp.wcp.evidence import Proof
 from galahad_xp.wcp.frames import Frame
@@ -15,7 +16,8 @@ from galahad_xp.wcp.problem import Start
 from galahad_xp.wcp.tolerances import FAR, NOISE, SPARE, TREND
 from galahad_xp.wcp.walk import Task, Walk
 
-_OF_THE_PHASES = ("initial_point", "prfeas", "dufeas", "balance_initial_complementarity")
+_OF_THE_PHASES = """initial_point perturb_start prfeas dufeas balance_initial_complementarity use_corrector
+    perturbation_small infeas_max required_infeas_reduction""".split()
 _STEPS = 25
 _SHORTFALL = 2  # what the steps may lack of full length, all told. On a set that is flat, empty or open, none is full.
 _IDLE = 0.7  # a full step that gains nothing counts for so much of that
@@ -28,8 +30,8 @@ _VANISHED = 1e-7  # the share of a random vector that a projection leaves if it 
 def suits(task: Task, P: Polyhedron, start: Start) -> bool:
     """Whether the target is known, and no option asks for a certain course of the two phases."""
     control = task.control
-    steered = any(getattr(control, name) is not None for name in _OF_THE_PHASES) or task.strategy is not None
-    steered = steered or control.use_corrector or max(control.perturb_start, control.perturbation_small) > 0
+    changed = any(getattr(control, name) != getattr(Control, name) for name in _OF_THE_PHASES)
+    steered = changed or task.strategy is not None
     return not steered and (control.mu_target > 0 or start.mu > 0 or not P.backend.xp.any(task.g != 0))
 
 

@@ -107,3 +107,8 @@ class Polyhedron:
 def largest(backend: Backend, values: Array) -> float:
     """The largest of some values, or zero if there are none."""
     return float(backend.xp.max(values)) if values.shape[0] else 0.0
+
+
+def largest_of_each(backend: Backend, *arrays: Array) -> list[float]:
+    """The same for several arrays, with one wait for a device."""
+    return backend.read(*(backend.xp.max(V) if V.shape[0] else backend.full((), 0.0) for V in arrays))

@@ -10,7 +10,7 @@ from galahad_xp.wcp import path
 from galahad_xp.wcp.control import Control
 from galahad_xp.wcp.newton import Newton
 from galahad_xp.wcp.path import Aim, Iterate, Move
-from galahad_xp.wcp.polyhedron import Polyhedron, largest
+from galahad_xp.wcp.polyhedron import Polyhedron, largest, largest_of_each
 from galahad_xp.wcp.tightening import Tightening
 from galahad_xp.wcp.tolerances import CENTRED, DUAL, PRIMAL, TRACE
 from galahad_xp.wcp.watch import Watch
@@ -83,14 +83,18 @@ class Walk:
         """Count a step, and show it to the log and the caller."""
         task, P, backend, xp = self.task, self.P, self.P.backend, self.P.backend.xp
         task.monitor.iteration += 1
+        errors = P.residual(it.v), dual_residual - P.sides.spread(it.theta_d), it.s * it.z - it.mu
+        primal, dual, slackness, outside, mu, relaxed = largest_of_each(
+            backend, *map(abs, errors), it.theta_p - it.s, it.mu, perturbation
+        )
         figures = {
             "obj": task.obj_at_origin + float(xp.sum(task.g * it.v)),
-            "primal": max(largest(backend, xp.abs(P.residual(it.v))), largest(backend, it.theta_p - it.s)),
-            "dual": largest(backend, xp.abs(dual_residual - P.sides.spread(it.theta_d))),
-            "slackness": largest(backend, xp.abs(it.s * it.z - it.mu)),
+            "primal": max(primal, outside),
+            "dual": dual,
+            "slackness": slackness,
             "step": min(move.primal, move.dual),
-            "mu": largest(backend, it.mu),
-            "perturbation": largest(backend, perturbation),
+            "mu": mu,
+            "perturbation": relaxed,
             "backtracks": move.backtracks,
         }
         task.monitor.observe(task.phase, figures, lambda: task.show(it.v[: P.n, :]))
