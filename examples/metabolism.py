@@ -1,7 +1,9 @@
 """Sampling a metabolic model. docs/tutorials/metabolism.md explains each step."""
 
+import hopsy
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import galahad_xp as gx
 
@@ -17,36 +19,34 @@ reactions = {  # what each makes and uses, and its bounds
     "dead end": ({"acetate": -1, "ethanol": 1}, -1000, 1000),
 }
 terms, lower, upper = zip(*reactions.values(), strict=True)
-metabolites = sorted(set().union(*terms))
-S = np.array([[term.get(metabolite, 0) for term in terms] for metabolite in metabolites])
+S = pd.DataFrame(terms, index=list(reactions)).fillna(0).T  # a row for each metabolite
 
-centre = gx.wcp.solve(S, c_l=0, c_u=0, x_l=lower, x_u=upper, axes=True)
+centre = gx.wcp.solve(S, c_l=0, c_u=0, x_l=lower, x_u=upper, axes="largest")
 blocked = centre.x_constant & (abs(centre.x) < 1e-9)
 print(centre.success, f"the set has {centre.axes.shape[1]} dimensions")
-for name, flux, is_blocked in zip(reactions, centre.x, blocked, strict=True):
-    print(f"{name:13}", "blocked" if is_blocked else f"{flux:7.2f}")
+print("blocked:", *S.columns[blocked], sep="\n  ")
 
-rng = np.random.default_rng(0)
-moving = ~centre.x_constant
-samples = np.tile(centre.x, (4000, 1))
-for _ in range(100):
-    directions = rng.standard_normal((4000, centre.axes.shape[1])) @ centre.axes.T
-    ends = np.stack([lower - samples, upper - samples])[..., moving] / directions[:, moving]
-    back, forth = ends.min(axis=0).max(axis=1), ends.max(axis=0).min(axis=1)
-    samples += rng.uniform(back, forth)[:, None] * directions
+B, h = centre.rounded
+problem, proposal = hopsy.Problem(B, h), hopsy.UniformCoordinateHitAndRunProposal
+chains = [hopsy.MarkovChain(problem, proposal, starting_point=np.zeros(B.shape[1])) for _ in range(4)]
+streams = [hopsy.RandomNumberGenerator(seed=0, stream=k) for k in range(4)]
+u = hopsy.sample(chains, streams, n_samples=1000, thinning=20)[1][:, 100:]
+samples = centre.x + u @ centre.axes.T  # by chain, draw and reaction
 
-fluxes = dict(zip(reactions, samples.T, strict=True))
-print(abs(samples @ S.T).max() < 1e-9, f"mean growth {fluxes['growth'].mean():.1f}")
+moving = samples[..., ~centre.x_constant]
+sizes, rhat = hopsy.ess(moving), hopsy.rhat(moving)
+print(f"worst effective sample size: over {sizes.min() // 1000 * 1000:.0f} of {u.shape[0] * u.shape[1]} draws")
+print("mixed:", sizes.min() >= 400 and rhat.max() < 1.01)
+print(f"mean growth {samples[..., S.columns.get_loc('growth')].mean():.1f}")
 
-greedy = gx.wcp.solve(S, c_l=0, c_u=0, x_l=np.where([name == "growth" for name in reactions], 3, lower), x_u=upper)
+greedy = gx.wcp.solve(S, c_l=0, c_u=0, x_l=np.where(S.columns == "growth", 3, lower), x_u=upper)
 print(greedy.status.name)
-for name, weight in zip(reactions, greedy.certificate.z, strict=True):
-    if weight:
-        print("the lower" if weight > 0 else "the upper", "bound of", name)
+for name, side, value in sorted(bound for bound in greedy.conflict if not bound.is_row):
+    print(f"the {side} bound of {name}, {value:g}")
 
 figure, axes = plt.subplots(1, 4, figsize=(10, 2.6), layout="constrained")
 for axis, name in zip(axes, ("uptake", "respiration", "excretion", "growth"), strict=True):
-    axis.hist(fluxes[name], 30, color="0.7")
-    axis.axvline(centre.x[list(reactions).index(name)], color="C3")
+    axis.hist(samples[..., S.columns.get_loc(name)].ravel(), 30, color="0.7")
+    axis.axvline(centre.x[S.columns.get_loc(name)], color="C3")
     axis.set(xlabel=name, yticks=[])
 figure.savefig("metabolism.png", dpi=85)
