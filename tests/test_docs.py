@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import re
 import runpy
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -37,6 +38,9 @@ def steady(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_snippets_of_a_page_run_and_print_what_it_shows(page, capsys):
     text, names = page.read_text("utf-8"), {}
+    if "import hopsy" in text:
+        with warnings.catch_warnings(action="ignore"):  # its own imports announce their future
+            pytest.importorskip("hopsy")
     with CupyDouble() if "import cupy" in text and not has_gpu() else contextlib.nullcontext():
         for code, shown in SNIPPET.findall(text):
             if "import torch" in code and not importlib.util.find_spec("torch"):

@@ -9,7 +9,7 @@ ARGUMENTS = {
     "BLLS": f"{_FIT} x_stat M",
     "SLLSB": f"{_FIT} cohort total",
     "SBLS": f"C D rhs {_SHARED}",
-    "WCP": f"c_l c_u x_l x_u g x0 axes {_SHARED}",
+    "WCP": f"c_l c_u x_l x_u g x0 start axes c_names x_names {_SHARED}",
 }
 
 # The words of SciPy, scikit-learn and their kin. Of each list of ours, a package has at most one.
