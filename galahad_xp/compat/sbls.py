@@ -7,10 +7,11 @@ from typing import Any
 from galahad_xp import sbls
 from galahad_xp.compat.package import Package, Pattern, unsolved
 from galahad_xp.compat.records import fill, ignore
+from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike
 from galahad_xp.inputs.matrices import StoredMatrix
 from galahad_xp.sbls.control import FOR_ITERATION
-from galahad_xp.sbls.leading import EXACT, GIVEN
+from galahad_xp.sbls.leading import BLOCK, EXACT, GIVEN
 
 __all__ = ["factorize_matrix", "information", "initialize", "load", "solve_system", "terminate"]
 _package = Package("sbls", sbls.Control)
@@ -46,6 +47,9 @@ def load(
         for name in _package.keywords.keys() & FOR_ITERATION:
             del _package.keywords[name]
             ignore(f"option {name} has no effect: solve_system does not iterate")
+        if _package.keywords.get("preconditioner") == BLOCK:
+            del _package.keywords["preconditioner"]
+            ignore(f"preconditioner {BLOCK} has no factors, so the default holds")
         # As in GALAHAD, no other option chooses it.
         _package.keywords["preconditioner"] = _package.keywords.get("preconditioner") or EXACT
         patterns = (
@@ -97,9 +101,10 @@ def solve_system(n: int, m: int, rhs: ArrayLike) -> Array:
     if _package.solving(n=n, m=m):
         _package.require("factors" in _package.loaded, "factorize_matrix")
         if factors := _package.loaded["factors"]:
-            with _package.reporting():
+            with _package.reporting(), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", Status.ILL_CONDITIONED.message)  # every failing status gets one
                 solution = factors.solve(rhs)
-                fill(_package.inform, factors, status=0)
+                fill(_package.inform, factors, status=min(factors.status, 0))
                 return solution
     return unsolved(n + m, statuses=0)[0]
 

@@ -8,6 +8,7 @@ from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.saddle import Saddle, diagonal_saddle
 from galahad_xp.linalg.scaling import equilibration
 from galahad_xp.linalg.sides import Subset
+from galahad_xp.linalg.structure import short_columns
 
 _DENSE_WORK = 3e7  # operations up to which QR with pivoting is the quicker way
 _BLOCK_ENTRIES, _WIDEST = 4_000_000, 256  # the most entries and columns in a block of random vectors
@@ -122,16 +123,36 @@ class _NullSpace:
         return rotation[width - found :, :] @ Q.T if found else None
 
     def _without_small_pivots(self, keep: Array) -> Array:
-        """Drop at once the rows with tiny pivots in A A', if the rest can make a random combination of them."""
-        backend, xp, A = self._backend, self._backend.xp, self._A
-        inside = xp.astype(keep, xp.float64)
-        if float(xp.sum(xp.astype(A.T.row_counts(), xp.float64) ** 2)) > 1e3 * A.nnz:
+        """Drop at once the rows with tiny pivots in A A', if the rest can make random combinations of them.
+
+        Long columns are left out of that product. Each may then make one row look dependent that is not.
+        """
+        backend, xp = self._backend, self._backend.xp
+        inside, short = xp.astype(keep, xp.float64), Subset(backend, short_columns(self._A))
+        A, doubtful = self._A.take(columns=short.indices), self._A.shape[1] - short.size
+        if doubtful > _WIDEST or float(xp.sum(xp.astype(A.T.row_counts(), xp.float64) ** 2)) > 1e3 * self._A.nnz:
             return keep  # A A' would be too large
         shift = max(1e-14, 100 * self._tolerance**2)
         pivots = backend.pivots(A.scaled(rows=inside).T.gram() + backend.diagonal_matrix(1 - inside + shift))
         for threshold in (1e5 * shift, 1e3 * shift):
             suspect = pivots < threshold
-            Y = self._cancel(xp.astype(suspect, xp.float64) * backend.random(keep.shape), keep & ~suspect)
-            if xp.all(norms(backend, A.T @ Y) <= self._tolerance * float(xp.count_nonzero(suspect)) ** 0.5):
+            if doubtful:
+                suspect = suspect & ~self._rows_behind(self._unmade(keep, suspect, doubtful), suspect)
+            if not self._unmade(keep, suspect, 1).shape[1]:
                 return keep & ~suspect
         return keep
+
+    def _unmade(self, keep: Array, suspect: Array, width: int) -> Array:
+        """Orthonormal columns for what the other rows cannot make of so many random combinations of the suspects."""
+        backend, xp = self._backend, self._backend.xp
+        Y = self._cancel(xp.astype(suspect, xp.float64) * backend.random((keep.shape[0], width)), keep & ~suspect)
+        Q, values, _ = xp.linalg.svd(self._A.T @ Y, full_matrices=False)
+        least = self._tolerance * (width * float(xp.count_nonzero(suspect))) ** 0.5
+        return Q[:, : int(xp.count_nonzero(values > least))]
+
+    def _rows_behind(self, directions: Array, suspect: Array) -> Array:
+        """A mask of as few suspects as span these directions."""
+        backend, xp = self._backend, self._backend.xp
+        parts = xp.where(suspect, self._A @ directions, 0.0)
+        rows = backend.independent_columns(DenseMatrix(backend, parts.T), 1e-8)
+        return backend.scatter(xp.ones_like(rows, dtype=xp.bool), rows, suspect.shape[0])[:, None]

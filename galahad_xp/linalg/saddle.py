@@ -6,14 +6,18 @@ from typing import NamedTuple
 from galahad_xp.backends.protocol import Backend, Kind, Matrix
 from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
+from galahad_xp.linalg import scaling
 from galahad_xp.linalg.krylov import norms, refine
-from galahad_xp.linalg.structure import block, is_diagonal
+from galahad_xp.linalg.sides import Subset
+from galahad_xp.linalg.structure import block, is_diagonal, short_columns
 from galahad_xp.linalg.symmetric import SymmetricSystem
 
 _CONDENSED_SHIFT = 1e-7  # its error in the solution about equals that of the rounding which it magnifies
 # For the scaled matrices, whose entries are of order one. Refinement takes the shifts out again.
 _DEFINITE_SHIFT = 1e-14
 _AUGMENTED_SHIFT = 1e-10
+_BORDERED_SHIFT = 1e-13
+_HEAVY_COLUMN = 1000  # a squared length, beside rows of length one
 _INVERSE_OF_ZERO = 1e6  # for a zero in g, in the Schur complement
 _BALANCING = 100  # steps of Ruiz's scaling on the whole matrix
 _SCHUR_FILL, _SMALL_SCHUR = 30, 5e5  # a Schur complement may have so many entries for each of A's, and so many more
@@ -60,10 +64,8 @@ class Saddle(ABC):
 
     def rebalance(self) -> None:
         """Factorize again with the whole matrix balanced. The usual scaling lets a tiny entry of G swamp A."""
-        xp, n = self._backend.xp, self._A.shape[1]
-        for _ in range(_BALANCING):
-            sums = self.terms(self.scale)
-            self.scale = xp.where(sums > 0, xp.sqrt(self.scale / sums), self.scale)
+        n = self._A.shape[1]
+        self.scale = scaling.balanced(self._backend, self.terms, self.scale, _BALANCING)
         self._scale_x, self._scale_y = self.scale[:n, :], self.scale[n:, :]
         self._decompose()
 
@@ -98,6 +100,10 @@ class Saddle(ABC):
             rows = xp.where(rows > 0, rows, self._squares @ xp.ones_like(weights))
             columns = self._squares.T @ backend.quotient(1.0, rows)
             weights = xp.where(unseen, xp.where(columns > 0, 1 / columns, 1.0), weights)
+            rows = self._squares @ weights + own
+        if self._A.is_sparse and rows.shape[0] > _HEAVY_COLUMN:  # a dense column would make the norm far above one
+            columns = weights * (self._squares.T @ backend.quotient(1.0, rows))
+            weights = xp.where(columns > _HEAVY_COLUMN, weights / columns, weights)
             rows = self._squares @ weights + own
         return xp.sqrt(weights), xp.where(rows > 0, 1 / xp.sqrt(rows), 1.0)
 
@@ -176,11 +182,7 @@ def _balancing_weights(backend: Backend, magnitudes: Matrix | None, diagonal: Ar
     own = magnitudes.diagonal() + extra
     own = own if xp.all(own > 0) else xp.where(own > 0, own, magnitudes @ xp.ones_like(own))
     scale = xp.sqrt(backend.quotient(1.0, own))
-    for _ in range(4):
-        sums = magnitudes @ scale + extra * scale
-        before, scale = scale * sums, xp.sqrt(backend.quotient(scale, sums))
-        if xp.all((before > 0.1) & (before < 10)):  # one step then does nearly all
-            break
+    scale = scaling.balanced(backend, lambda V: magnitudes @ V + extra * V, scale, 4, slack=10)
     return scale * scale
 
 
@@ -211,6 +213,39 @@ class SchurForm(Saddle):
         if inner is None:
             return None
         return int(self._backend.xp.count_nonzero(self._g < 0)) + self._A.shape[0] - inner
+
+
+class BorderedSchurForm(Saddle):
+    """For a diagonal leading block without zeros: eliminates only the variables whose columns of A are short.
+
+    The others would fill the Schur complement in. They border it, as dense rows of A border the augmented form.
+    """
+
+    def _decompose(self) -> None:
+        backend, xp, (m, _), is_short = self._backend, self._backend.xp, self._A.shape, short_columns(self._A)
+        self._long, short = Subset(backend, ~is_short), Subset(backend, is_short)
+        self._inverse = xp.where(is_short, 1 / self._g, 0.0)
+        S = self._A.take(columns=short.indices).T.gram(short.pick(self._inverse))
+        border = self._A.take(columns=self._long.indices)
+        K = block([[S if self._C is None else S + self._C, border], [border.T, None]])
+        self._proven, self._unit = self._is_quasidefinite(), xp.concat([self._scale_y, self._long.pick(self._scale_x)])
+        diagonal = xp.concat([self._c, -self._long.pick(self._g)]) * self._unit**2
+        shift = xp.concat([backend.full((m, 1), _BORDERED_SHIFT), 0 * diagonal[m:, :]])
+        system = self._system_for(K, "quasidefinite" if self._proven else "indefinite")
+        system.factorize(self._unit, diagonal, shift)
+        self._solve = system.solve
+
+    def _apply(self, a: Array, b: Array) -> tuple[Array, Array]:
+        rhs, m = self._backend.xp.concat([self._A @ (self._inverse * a) - b, self._long.pick(a)]), b.shape[0]
+        V = self._unit * self._solve(self._unit * rhs)  # y, and the border's x with its sign changed
+        return self._inverse * (a - self._A.T @ V[:m, :]) - self._long.place(V[m:, :]), V[:m, :]
+
+    @property
+    def negatives(self) -> int | None:
+        inner = self._long.size if self._proven else self._counted_negatives
+        if inner is None:
+            return None
+        return int(self._backend.xp.count_nonzero(self._inverse < 0)) + self._unit.shape[0] - inner
 
 
 class AugmentedForm(Saddle):

@@ -1,12 +1,27 @@
 """Scales for the rows and columns of a matrix that do not depend on the units it came in."""
 
-from galahad_xp.backends.protocol import Matrix
-from galahad_xp.core.types import LEAST, Array
+from galahad_xp.backends.protocol import Backend, Matrix
+from galahad_xp.core.types import LEAST, Array, Map
 from galahad_xp.linalg.krylov import may_look
 
 _STEPS = 60  # the most conjugate gradient steps in `units`
 _ANCHOR = 1e-2  # the weight of a given size beside that of an entry
 _DUST = 1e-14  # some tens of roundings
+
+
+def balanced(backend: Backend, sums: Map, scale: Array, steps: int, power: float = 0.5, slack: float = 0.0) -> Array:
+    """Bring scale * sums(scale) near one, where `sums` is a product with the sizes of a matrix's entries.
+
+    The default power is Ruiz's method, for a symmetric matrix. A power of one is Sinkhorn's, for a `sums` that
+    balances the other side first. Empty rows keep their scale. It ends on a step that starts within a factor `slack`.
+    """
+    xp = backend.xp
+    for _ in range(steps):
+        excess = scale * sums(scale)
+        scale = xp.where(excess > LEAST, scale / excess**power, scale)
+        if slack and xp.all((excess > 1 / slack) & (excess < slack)):
+            break
+    return scale
 
 
 def equilibration(A: Matrix, passes: int = 4, sizes: Array | None = None) -> tuple[Array, Array]:
@@ -18,11 +33,9 @@ def equilibration(A: Matrix, passes: int = 4, sizes: Array | None = None) -> tup
     def inverse(sums: Array) -> Array:
         return xp.where(sums > 0, 1 / sums, 1.0)
 
-    columns = A.backend.full((n, 1), 1.0)
+    ones = A.backend.full((n, 1), 1.0)
+    columns = balanced(A.backend, lambda scale: squares.T @ inverse(squares @ scale), ones, passes, power=1)
     rows = inverse(squares @ columns)
-    for _ in range(passes):
-        columns = inverse(squares.T @ rows)
-        rows = inverse(squares @ columns)
     return xp.sqrt(rows) / unit[n:, :], xp.sqrt(columns) * unit[:n, :]
 
 

@@ -1,10 +1,12 @@
-"""Matrices made of blocks, and matrices that are diagonal."""
+"""Matrices made of blocks, matrices that are diagonal, and columns that are nearly full."""
 
 from collections.abc import Sequence
 
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.dense import DenseMatrix
+
+_LONG = 10  # a column is long if its pairs of entries outnumber all the entries of the matrix by this factor
 
 
 def block(blocks: Sequence[Sequence[Matrix | None]]) -> Matrix:
@@ -21,6 +23,11 @@ def block(blocks: Sequence[Sequence[Matrix | None]]) -> Matrix:
 
     rows = [xp.concat([piece(M, i, j) for j, M in enumerate(row)], axis=1) for i, row in enumerate(blocks)]
     return DenseMatrix(backend, xp.concat(rows))
+
+
+def short_columns(A: Matrix) -> Array:
+    """A mask of all columns but the long ones, any of which would fill A A' in."""
+    return (A.T.row_counts() ** 2 <= _LONG * A.nnz)[:, None]
 
 
 def is_diagonal(M: Matrix) -> bool:

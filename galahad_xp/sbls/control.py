@@ -4,8 +4,15 @@ from dataclasses import dataclass
 
 from galahad_xp.core.options import CommonOptions, option
 
-_NAMES = ("auto", "identity", "exact", "diagonal", "band", "given")
-FOR_ITERATION = {"maxit_pcg", "stop_relative", "stop_absolute"}  # the options that only `sbls.solve` has a use for
+_NAMES = ("auto", "identity", "exact", "diagonal", "band", "given", "block")
+LIMITS = ("maxit", "cpu_time_limit", "clock_time_limit", "progress")
+FOR_ITERATION = {*LIMITS, "maxit_pcg", "stop_relative", "stop_absolute"}  # only `sbls.solve` has a use for these
+FOR_FACTORS = set(  # and only a `Factorization` for these
+    "semi_bandwidth min_diagonal factorization max_col itref_max remove_dependencies perturb_to_make_definite "
+    "pivot_tol_for_basis find_basis_by_transpose check_basis symmetric_linear_solver definite_linear_solver "
+    "unsymmetric_linear_solver".split()
+)
+ROW_SLACK = 10  # times `stop_relative`, for a single row beside its own terms
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -19,12 +26,13 @@ class Control(CommonOptions):
     _package = "SBLS"
     _in_every_specfile = ("preconditioner",)  # so that, as in GALAHAD, no other line chooses it
 
-    preconditioner: int = option(0, "preconditioner-used", choices=(0, 1, 2, 3, 4, 5, 11, 12, -1, -2), names=_NAMES)
+    preconditioner: int = option(0, "preconditioner-used", choices=(0, 1, 2, 3, 4, 5, 6, 11, 12, -1, -2), names=_NAMES)
     """The matrix G that stands in for H: "identity" (1), H itself or "exact" (2), its "diagonal" (3), a "band" of it
-    (4), or the diagonal "given" as `D` (5). "auto" (0) is H, unless `D`, `semi_bandwidth` or `min_diagonal` is given
-    in Python. The rest split the variables into a basis of A (block 1) and the others (block 2): 11 keeps H's block
-    22, 12 all but its block 11, and -1 is the identity in block 22. -2 is as 11, but like -1 factorizes only the basis
-    and that block."""
+    (4), or one that is "given" as `G` or by its diagonal `D` (5). "block" (6) is for `sbls.solve`, which then
+    factorizes nothing and iterates by MINRES. "auto" (0) is H, unless `G`, `D`, `M_H`, `M_S`, `semi_bandwidth` or
+    `min_diagonal` is given in Python. The rest split the variables into a basis of A (block 1) and the others (block
+    2): 11 keeps H's block 22, 12 all but its block 11, and -1 is the identity in block 22. -2 is as 11, but like -1
+    factorizes only the basis and that block."""
     semi_bandwidth: int = option(5, "semi-bandwidth-for-band-preconditioner", least=0)
     """For `preconditioner="band"`: how many diagonals of H are kept on each side of the main one."""
     min_diagonal: float = option(1e-5, "minimum-diagonal", least=0)
@@ -67,10 +75,18 @@ class Control(CommonOptions):
     """The library that factorizes positive definite matrices. "auto" follows `symmetric_linear_solver`."""
     unsymmetric_linear_solver: str = option("auto", "unsymmetric-linear-equation-solver")
     """The library that factorizes a basis of A: "superlu" or "dense"."""
+    maxit: int | None = option(None, "maximum-number-of-iterations", least=0)
+    """The most iterations of `sbls.solve`, after which it ends with `ITERATION_LIMIT`. None is `maxit_pcg`."""
     maxit_pcg: int = option(1000, "maximum-pcg-iterations", least=0)
-    """For `sbls.solve` with a G other than H: the most iterations of projected conjugate gradients."""
+    """GALAHAD's name for `maxit`, which overrides it."""
     stop_relative: float = option(1e-10, "relative-accuracy", least=0)
-    """Conjugate gradients stop once the scaled residual is this share of the right-hand side, in norm, and each
-    equation holds to ten times this share of the size of its own terms."""
+    """An iteration stops once the scaled residual is this share of the right-hand side, in norm, and each equation
+    holds to ten times this share of the size of its terms."""
     stop_absolute: float = option(0.0, "absolute-accuracy", least=0)
-    """Conjugate gradients also stop once the norm of the residual is at most this."""
+    """An iteration also stops once the norm of the residual is at most this."""
+    cpu_time_limit: float = option(-1.0, "maximum-cpu-time-limit")
+    """The most seconds of processor time, after which an iteration ends with `TIME_LIMIT`; negative for no limit."""
+    clock_time_limit: float = option(-1.0, "maximum-clock-time-limit")
+    """The most seconds of elapsed time, after which an iteration ends with `TIME_LIMIT`; negative for no limit."""
+    progress: bool = option(False, "show-progress-bar")
+    """Show a progress bar in `sbls.solve`. Needs tqdm, which the extra `progress` installs."""

@@ -5,27 +5,32 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
+from galahad_xp.backends.detect import home_of, named
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError, InputError
 from galahad_xp.core.log import Log
-from galahad_xp.core.options import given, merged
+from galahad_xp.core.options import merged
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger, Times
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.inputs import checks
 from galahad_xp.inputs.caller import Caller, identify
 from galahad_xp.inputs.matrices import as_matrix, as_symmetric
-from galahad_xp.inputs.wrappers import require_same_labels
+from galahad_xp.inputs.operators import is_operator
+from galahad_xp.sbls import arguments
 from galahad_xp.sbls.control import FOR_ITERATION, Control
-from galahad_xp.sbls.leading import BAND, DIAGONAL, EXACT, GIVEN
-from galahad_xp.sbls.preconditioner import AUGMENTED, NULL_SPACE, SCHUR, Preconditioner
+from galahad_xp.sbls.forms import AUGMENTED, NULL_SPACE, SCHUR
+from galahad_xp.sbls.leading import BLOCK, EXACT, GIVEN, IDENTITY
+from galahad_xp.sbls.preconditioner import Inertia, Preconditioner
+from galahad_xp.sbls.verdict import Outcome
 
 _FORMS = {SCHUR: "Schur complement", AUGMENTED: "augmented", NULL_SPACE: "null-space"}
-_IMPLIED = {"D": GIVEN, "semi_bandwidth": BAND, "min_diagonal": DIAGONAL}
 
 
 class Factorization:
     """The factors of K_G = [[G, A'], [A, -C]]. `factorize` makes one.
+
+    It can be pickled. The pickle holds the matrices, which are factorized again when it is loaded.
 
     Attributes
     ----------
@@ -36,40 +41,96 @@ class Factorization:
     def __init__(self, caller: Caller, control: Control, kind: int, ledger: Ledger, any_inertia: bool) -> None:
         self._caller, self._control, self._ledger, self._log = caller, control, ledger, Log(control)
         self._inner = Preconditioner(kind, control, caller.precision, ledger, any_inertia)
-        self._lock, self._ready = threading.Lock(), False
-        self._H: Matrix
+        self._lock, self._ready, self._verdict = threading.Lock(), False, Status.SUCCESS
+        self._H: Matrix  # or the caller's G, which takes its place
         self._A: Matrix
         self._C: Matrix | None = None
-        self._D: Array | None = None
         self.norm_residual = -1.0
 
-    def _load(self, H: MatrixLike, A: MatrixLike, C: MatrixLike, D: ArrayLike, first: bool) -> None:
-        """Check and copy the matrices that are given, then factorize. Bad input changes nothing."""
-        backend, precision = self._caller.backend, self._caller.precision
+    def _load(self, given: Mapping[str, Any], first: bool, perturbation: float = 0.0) -> None:
+        """Check and copy those of H, A, C, D and G that are given, then factorize. Bad input changes nothing."""
+        backend, A, C = self._caller.backend, given["A"], given["C"]
         with backend.quiet(), self._ledger.timing("total"):
+            for name in filter(lambda name: is_operator(given[name]), "AC"):
+                raise InputError(
+                    f"{name} must be a matrix here; sbls.solve takes an operator with preconditioner='block'"
+                )
             new_A = self._A if A is None else as_matrix(backend, A, "A").copy()
             m, n = new_A.shape
             if n == 0 or not (first or new_A.shape == self._A.shape):
                 raise InputError(f"A must have {'a column' if first else f'shape {self._A.shape}'}, not shape {(m, n)}")
-            new_H = self._H if H is None else as_symmetric(backend, H, "H", n, precision)
-            new_C = self._C if C is None else as_symmetric(backend, C, "C", m, precision)
+            new_H = self._leading(given, n, first)
+            new_C = self._C if C is None else as_symmetric(backend, C, "C", m, self._caller.precision)
             if new_C is not None and not backend.xp.any(new_C.column_squares() > 0):
                 new_C = None
-            new_D = self._D if D is None else checks.vector(backend, D, "D", n) + 0.0  # a copy
-            if (new_D is not None) != (self._inner.kind == GIVEN):
-                raise InputError("the argument D goes with preconditioner 5, and only with it")
-            self._H, self._A, self._C, self._D = new_H, new_A, new_C, new_D
-            self._ready = False
+            self._H, self._A, self._C = new_H, new_A, new_C
+            self._ready, self._verdict = False, Status.SUCCESS
             if A is not None or C is not None:
                 self._inner.set_constraints(new_A, new_C)
-            try:
-                self._inner.factorize(new_H, new_D)
-            except FactorizationError as error:
-                self._log.complain(str(error))
-                raise
-            self._ready = True
+            self._factorize(perturbation)
         if self._log.level:
             self._log.say(repr(self))
+
+    def _leading(self, given: Mapping[str, Any], n: int, first: bool) -> Matrix:
+        """H, or the G that was given in its place."""
+        backend, precision, kind = self._caller.backend, self._caller.precision, self._inner.kind
+        H, D, G = (given[name] for name in "HDG")
+        if not is_operator(H):
+            H = H if H is None else as_symmetric(backend, H, "H", n, precision)
+        elif kind in (IDENTITY, GIVEN):  # which do not look at it
+            H = backend.diagonal_matrix(backend.full((n, 1), 1.0))
+        else:
+            raise InputError("H must be a matrix here; an operator needs G, or preconditioner='block' in sbls.solve")
+        if D is None and G is None:
+            if kind == GIVEN and first:
+                raise InputError("preconditioner 5 ('given') needs the argument G, or its diagonal D")
+            return self._H if H is None or kind == GIVEN else H
+        arguments.require_kind("G" if D is None else "D", kind)
+        if D is None:
+            return as_symmetric(backend, G, "G", n, precision)
+        if G is not None:
+            raise InputError("D is the diagonal of G, so give only one of them")
+        return backend.diagonal_matrix(checks.vector(backend, D, "D", n) + 0.0)  # a copy
+
+    def _factorize(self, perturbation: float) -> None:
+        try:
+            self._inner.factorize(self._H, perturbation)
+        except FactorizationError as error:
+            if error.status is Status.OUT_OF_MEMORY:
+                other = " or preconditioner='diagonal'" if self.preconditioner == EXACT else ""
+                error.args = (f"{error} sbls.solve needs less with preconditioner='block'{other}.",)
+            self._log.complain(str(error))
+            raise
+        self._ready = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        """No library can pickle its factors. An empty array stands for the caller's library and device."""
+        caller = self._caller
+        with self._lock:
+            state: dict[str, Any] = {
+                name: M and (M.host() if M.is_sparse else caller.backend.to_host(M.dense()))
+                for name, M in zip("HAC", (self._H, self._A, self._C), strict=True)
+            }
+            self._require_factors()
+            state |= {"control": self._control, "kind": self.preconditioner, "perturbation": self.perturbation}
+            state["inertia"] = self.inertia and tuple(self.inertia)
+        return state | {
+            "backend": caller.backend.name,
+            "single": caller.single,
+            "like": caller.give(caller.backend.full(0, 0.0)),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        home, control, kind = home_of(state["like"]), state["control"], state["kind"]
+        caller = Caller(home if state["backend"] == home.name else named(state["backend"]), home, state["single"])
+        Factorization.__init__(self, caller, control, kind, Ledger(Log(control)), any_inertia=False)
+        given = state | {"D": None, "G": state["H"] if kind == GIVEN else None}
+        self._load(given, first=True, perturbation=state["perturbation"])
+        self._inner.inertia = state["inertia"] and Inertia(*state["inertia"])
+
+    def _require_factors(self) -> None:
+        if not self._ready:
+            raise FactorizationError("the last update failed, so there are no factors; update again")
 
     def _warn_if_changed(self) -> None:
         if self.perturbed and self.preconditioner == EXACT:
@@ -87,6 +148,7 @@ class Factorization:
         C: MatrixLike = None,
         *,
         D: ArrayLike = None,
+        G: MatrixLike = None,
         new_h: int | None = None,
         new_a: int | None = None,
         new_c: int | None = None,
@@ -95,6 +157,7 @@ class Factorization:
 
         The ordering and the symbolic factors are kept unless a pattern has grown, and the dependent rows and
         the basis unless A or C is given. `new_h`, `new_a` and `new_c` override those options for this call.
+        If G needs a `perturbation` again, the search for it starts from the last.
         """
         flags = {"new_h": new_h, "new_a": new_a, "new_c": new_c}
         control = merged(Control, self._control, {name: value for name, value in flags.items() if value is not None})
@@ -103,50 +166,64 @@ class Factorization:
         with self._lock:
             if any(M is not None and new == 2 for M, new in pairs):
                 self._inner.forget_analysis()
-            self._load(H, A, C, D, first=False)
+            self._load({"H": H, "A": A, "C": C, "D": D, "G": G}, first=False)
         self._warn_if_changed()
         return self
 
     def solve(self, rhs: ArrayLike) -> Array:
         """The solution (x, y) of K_G (x, y) = rhs, stacked as rhs is: (n + m,) or (n + m, k).
 
-        Raises `FactorizationError` if the system is singular and has no solution for this right-hand side.
+        With G = H, it raises `FactorizationError` if the system is proven to have no solution, and warns if it returns
+        a point that is not accurate. With any other G it is a preconditioner, and does neither. `status` tells in
+        every case.
         """
+        V, outcome = self._solved(rhs)
+        if outcome.status is Status.SINGULAR and self.preconditioner == EXACT:
+            raise FactorizationError(outcome.message, outcome.status)
+        self._verdict = outcome.status
+        if outcome.status and self.preconditioner == EXACT and not outcome.is_rounding:
+            warnings.warn(outcome.message, RuntimeWarning, stacklevel=2)
+        return V
+
+    def _solved(self, rhs: ArrayLike) -> tuple[Array, Outcome]:
         backend = self._caller.backend
         with self._lock, backend.quiet(), self._ledger.timing("total"):
-            if not self._ready:
-                raise FactorizationError("the last update failed, so there are no factors; update again")
-            columns, batch = self._right_hand_sides(rhs)
-            V = self._inner.solve(columns)
+            self._require_factors()
+            columns, batch = arguments.right_hand_sides(backend, rhs, self._A.shape, self._control.affine)
+            outcome = self._inner.solve(columns)
             if self._control.get_norm_residual:
-                self.norm_residual = float(backend.xp.max(backend.xp.abs(self._inner.residual(V, columns))))
-            return self._caller.give(V if batch else V[:, 0])
-
-    def _right_hand_sides(self, rhs: ArrayLike) -> tuple[Array, bool]:
-        backend, xp, (m, n) = self._caller.backend, self._caller.backend.xp, self._A.shape
-        if not self._control.affine:
-            return checks.right_hand_sides(backend, rhs, "rhs", n + m)
-        array = checks.finite_array(backend, rhs, "rhs")
-        columns, batch = checks.right_hand_sides(backend, array, "rhs", n if array.shape[:1] == (n,) else n + m)
-        if xp.any(columns[n:, :] != 0):
-            raise InputError(f"option affine is set, but rhs is not zero after its first {n} rows")
-        return xp.concat([columns[:n, :], backend.full((m, columns.shape[1]), 0.0)]), batch
+                self.norm_residual = float(backend.xp.max(abs(columns - self._inner.judge.K @ outcome.V)))
+            return self._caller.give(outcome.V if batch else outcome.V[:, 0]), outcome
 
     def as_operator(self) -> Any:
-        """The inverse of K_G as a `LinearOperator`: the `M` of SciPy's, or for CuPy input cupyx's, Krylov solvers."""
-        return self._caller.home.linear_operator(sum(self._A.shape), self.solve, self._caller.single)
+        """The inverse of K_G as a `LinearOperator`: the `M` of SciPy's, or for CuPy input cupyx's, Krylov solvers.
+
+        It leaves out the part of a vector that no solution fits, and never raises or warns for that.
+        """
+        caller = self._caller
+        return caller.home.linear_operator(sum(self._A.shape), self._applied, caller.single)
+
+    def _applied(self, rhs: ArrayLike) -> Array:
+        return self._solved(rhs)[0]
 
     @property
     def status(self) -> Status:
-        """`SUCCESS`, or `RANK_DEFICIENT` if some rows depend on others."""
+        """`SUCCESS`, or `RANK_DEFICIENT` if some rows depend on others. If the last point that `solve` returned is
+        not accurate, `ILL_CONDITIONED`, or `SINGULAR` for a preconditioner that met a conflict."""
         if not self._ready:
             return Status.FACTORIZATION_FAILED
-        return Status.RANK_DEFICIENT if self.rank_def else Status.SUCCESS
+        return self._verdict or (Status.RANK_DEFICIENT if self.rank_def else Status.SUCCESS)
+
+    @property
+    def inertia(self) -> Inertia | None:
+        """The numbers of `positive`, `negative` and `zero` eigenvalues of the matrix with H as it was given, before any
+        `perturbation`. None if G is not H, or if the factors cannot tell."""
+        return self._inner.inertia if self.preconditioner == EXACT else None
 
     @property
     def rank(self) -> int:
         """The rank of [A, -C]."""
-        return self._inner.rank
+        return self._inner.rows.rank
 
     @property
     def rank_def(self) -> bool:
@@ -202,28 +279,15 @@ class Factorization:
         )
 
 
-def chosen_preconditioner(control: Control, keywords: Mapping[str, Any], D: ArrayLike) -> int:
-    """An option of one preconditioner selects it, unless the control says in so many words that the choice is 0."""
-    options = given(control)
-    named = set(keywords) if "preconditioner" in options else {*options, *keywords}
-    if D is not None:
-        named.add("D")
-    return control.preconditioner or next((kind for name, kind in _IMPLIED.items() if name in named), EXACT)
-
-
 def build(
-    caller: Caller, control: Control, kind: int, matrices: tuple[Any, ...], ledger: Ledger, any_inertia: bool
+    caller: Caller, control: Control, kind: int, given: Mapping[str, Any], ledger: Ledger, any_inertia: bool
 ) -> Factorization:
-    """`matrices` are the caller's H, A, C and D."""
-    for name, M in zip("HA", matrices, strict=False):
-        if M is None:
-            raise InputError(f"{name} must be a matrix; galahad_xp.matrix('zero', shape) makes an empty one")
-    H, A, C, D = matrices
-    require_same_labels(A, {"C": C}, {"H": H, "D": D})
+    """`given` has the caller's H, A, C, D and G."""
+    arguments.require_matrices(given)
     for library in (control.symmetric_linear_solver, control.definite_linear_solver):
         caller.backend.library(library)  # raises for an unknown name
     factors = Factorization(caller, control, kind, ledger, any_inertia)
-    factors._load(H, A, C, D, first=True)
+    factors._load(given, first=True)
     return factors
 
 
@@ -233,6 +297,7 @@ def factorize(
     C: MatrixLike = None,
     *,
     D: ArrayLike = None,
+    G: MatrixLike = None,
     control: Control | None = None,
     backend: str | None = None,
     **options: Any,
@@ -254,6 +319,8 @@ def factorize(
         Symmetric, like H. None is zero.
     D : (n,) array_like, optional
         The diagonal of G, for `preconditioner="given"`.
+    G : (n, n) matrix, optional
+        G itself, symmetric like H, for the same choice. H may then be an operator.
     control : Control, optional
         Options. Further keywords override them.
     backend : str, optional
@@ -288,8 +355,10 @@ def factorize(
     control = merged(Control, control, options)
     for name in options.keys() & FOR_ITERATION:
         raise InputError(f"option {name} belongs to sbls.solve, which iterates; factorize does not")
-    caller = identify(backend, {"H": H, "A": A, "C": C}, {"D": D})
-    kind = chosen_preconditioner(control, options, D)
-    factors = build(caller, control, kind, (H, A, C, D), Ledger(Log(control)), any_inertia=False)
+    data, extras = {"H": H, "A": A, "C": C}, {"D": D, "G": G}
+    caller, kind = identify(backend, data, extras), arguments.chosen_preconditioner(control, options, extras)
+    if kind == BLOCK:
+        raise InputError("preconditioner 6 ('block') has no factors; it belongs to sbls.solve")
+    factors = build(caller, control, kind, data | extras, Ledger(Log(control)), any_inertia=False)
     factors._warn_if_changed()
     return factors

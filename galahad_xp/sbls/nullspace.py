@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.status import Status
-from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array, Map
 from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.krylov import norms
@@ -72,9 +71,7 @@ class NullSpaceForm(Saddle):
     implicit factorization of Dollar, Gould and Wathen (2006).
     """
 
-    def __init__(self, G: Matrix | None, A: Matrix, basis: Basis, libraries: tuple[str, str], ledger: Ledger) -> None:
-        super().__init__(G, A, None, libraries, ledger)
-        self.basis = basis
+    basis: Basis  # to be set before it factorizes
 
     def _leading(self, V: Array) -> Array:
         return self._g * V if self._G is None else self._g * V + self._G @ V

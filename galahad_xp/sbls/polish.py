@@ -8,13 +8,12 @@ _ROW_GOAL = 1e-12  # the share of its own terms to which each row is polished
 _POLISHED = 10  # a row that is within this factor of its goal is not worth another solve
 _POLISHES = 4
 _NEGLIGIBLE = 1e-20  # a share of the scaled right-hand side that no row need reach
-_SPILLED = 1e-13  # the share of the largest variable that may reach the others as rounding
 
 
-def polished(backend: Backend, saddle: Saddle, rhs: Array, solution: Solution) -> tuple[Array, float]:
+def polished(backend: Backend, saddle: Saddle, rhs: Array, solution: Solution) -> tuple[Array, bool]:
     """Refine until each row holds beside its own terms, and in the caller's units.
 
-    Also returns the worst relative error of a row, or zero if all hold.
+    Also returns whether they all did so from the start.
     """
     xp, V, units = backend.xp, solution.V, solution.unit / saddle.scale
     residual, magnitudes = solution.residual * units, xp.abs(rhs)
@@ -22,7 +21,7 @@ def polished(backend: Backend, saddle: Saddle, rhs: Array, solution: Solution) -
     goal = _ROW_GOAL * xp.minimum(terms + _NEGLIGIBLE / _ROW_GOAL * units, largest) + LEAST
     size = xp.max(xp.abs(residual) / goal, axis=0)
     if xp.all(size <= _POLISHED):
-        return V, 0.0
+        return V, True
     for _ in range(_POLISHES):
         trial = V + saddle.solve(residual, 1e-3, 3)[0]
         left = rhs - saddle.product(trial)
@@ -31,7 +30,4 @@ def polished(backend: Backend, saddle: Saddle, rhs: Array, solution: Solution) -
         size = xp.where(new < size / 2, new, 0.0)  # a column that gains little is done
         if xp.all(size <= _POLISHED):
             break
-    # A row whose variables are all zero holds only the rounding of the others.
-    floor = _SPILLED * saddle.terms(xp.ones_like(saddle.scale)) * xp.max(xp.abs(V), axis=0)
-    missed = xp.where(xp.abs(residual) > floor, xp.abs(residual), 0.0)
-    return V, float(xp.max(backend.quotient(missed, xp.maximum(terms, largest))))
+    return V, False

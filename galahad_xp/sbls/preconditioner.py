@@ -1,38 +1,52 @@
-"""K_G for checked matrices: its rows, its form, its inertia, and solves that are accepted on their residual.
+"""K_G = [[G, A'], [A, -C]] for checked matrices: factors that can be trusted, and solves with them.
 
-K_G is [[G, A'], [A, -C]]. Its "kind" is the choice of G, and its "form" the matrix that is factorized in its place.
+`factorize` takes these steps: decompose, find out what is singular, remove dependent rows, move to a more stable
+library while the factors are in doubt, and correct the inertia. Its "kind" is the choice of G.
 """
+
+from enum import Enum, auto
+from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.log import Log
 from galahad_xp.core.status import Status
 from galahad_xp.core.timing import Ledger
-from galahad_xp.core.types import EPS, Array
+from galahad_xp.core.types import Array
 from galahad_xp.linalg.krylov import norms
-from galahad_xp.linalg.rank import independent_rows
-from galahad_xp.linalg.saddle import AugmentedForm, CondensedForm, Saddle, SchurForm
-from galahad_xp.linalg.scaling import dust
-from galahad_xp.linalg.sides import Subset
-from galahad_xp.linalg.structure import block, is_diagonal
+from galahad_xp.linalg.saddle import AugmentedForm, Saddle
+from galahad_xp.linalg.structure import is_diagonal
 from galahad_xp.sbls.control import Control
-from galahad_xp.sbls.dependence import NullSpace, null_vectors, require_agreement
-from galahad_xp.sbls.leading import NEEDS_BASIS, leading_block
-from galahad_xp.sbls.nullspace import Basis, NullSpaceForm, find_basis
+from galahad_xp.sbls.dependence import Constraints, null_vectors
+from galahad_xp.sbls.forms import AUGMENTED, NULL_SPACE, NUMBERS, SCHUR, SMALL_ORDER, chosen_form
+from galahad_xp.sbls.leading import NEEDS_BASIS, leading_block, least_perturbation
+from galahad_xp.sbls.nullspace import Basis, NullSpaceForm
 from galahad_xp.sbls.polish import polished
+from galahad_xp.sbls.system import Blocks, natural_scale
+from galahad_xp.sbls.verdict import DAMPING, TOLERANCE, Answer, Judge, Outcome
 
-SCHUR, AUGMENTED, NULL_SPACE = 1, 2, 3
+__all__ = ["AUGMENTED", "SCHUR", "Inertia", "Preconditioner"]
+
 _REFINEMENTS = 30  # the default of `itref_max`
-_MAX_COL, _MANY_ROWS = 35, 200  # the default of `max_col`, for a sparse A with more rows than that
-_CONDENSED_ORDER = 150  # below this, dense pivoting and a search of A by QR cost next to nothing
-_FILL = 1.5  # the entries that G + A'A may have, or its band, for each entry of the whole matrix
-_FEW_ROWS = 8  # with more variables than that for each row of A, leaving the rows out saves little
-_NARROWEST = 24  # a narrower band gains nothing on a sparse factorization
 _CHUNK = 2**19  # entries of the right-hand sides that are solved together, and stay in the cache
 _GOAL = 1e-13  # the relative residual that refinement aims for,
-_ACCEPTED = 1e-9  # the one that will do,
 _ROUGH = 1e-5  # and the one that will do if the caller limits refinement
-_BOOSTS = (1e-6, 1e-4, 1e-3, 1e-2, 0.1, 0.4, 2.0, 1e2, 1e4, 1e8)  # times the norm of G
+
+
+class Inertia(NamedTuple):
+    """The numbers of eigenvalues of each sign."""
+
+    positive: int
+    negative: int
+    zero: int
+
+
+class Defect(Enum):
+    """What makes the factorized matrix singular, or nearly so."""
+
+    NONE = auto()
+    ROWS = auto()  # of the constraints
+    LEADING_BLOCK = auto()
 
 
 class Preconditioner:
@@ -41,174 +55,111 @@ class Preconditioner:
     def __init__(self, kind: int, control: Control, precision: float, ledger: Ledger, any_inertia: bool) -> None:
         self.kind, self._control, self._precision, self._ledger = kind, control, precision, ledger
         self._any_inertia, self._log = any_inertia, Log(control)
-        self._saddle: Saddle
-        self.form = 0  # none yet
+        symmetric, definite = control.symmetric_linear_solver, control.definite_linear_solver
+        self._libraries = (symmetric if definite == "auto" else definite, symmetric)
+        self.form, self.perturbation = 0, 0.0  # there is no form until the first factors
+        self.inertia: Inertia | None = None  # before any perturbation
         self.basis: Basis | None = None
+        self.rows: Constraints
+        self.G: Matrix
+        self._nonbasic: Array  # 1 where the diagonal of G may be perturbed
+        self._saddle: Saddle
+        self._wish, self._defect, self._rebalanced = 0, Defect.NONE, False
+        self._judge: Judge | None = None  # these two are made on demand
+        self._damped: Saddle | None = None
 
     def set_constraints(self, A: Matrix, C: Matrix | None) -> None:
-        """Take A and C, with every row until some prove dependent."""
-        self._backend, self.whole = A.backend, (A, C)
-        self._keep(A.backend.full((A.shape[0], 1), True))
-        self.rank, self.basis = A.shape[0], None
-        self._searched = A.shape[0] == 0
-        self._null: NullSpace | None = None
+        self._backend, self.basis = A.backend, None
+        self.rows = Constraints(A, C, self._control, self._precision, self._ledger)
 
     def forget_analysis(self) -> None:
         self.form = 0
 
-    def _keep(self, mask: Array) -> None:
-        self.rows = Subset(self._backend, mask)
-        A, C = self.whole
-        if self.rows.size < A.shape[0]:
-            A, C = A.take(self.rows.indices), C and C.take(self.rows.indices, self.rows.indices)
-        self._A, self._C = A, C
-
-    def _remove_dependent_rows(self) -> bool:
-        """Search for them once. True if some were removed."""
-        if self._searched:
-            return False
-        self._searched = True
-        A, C = self.whole
-        rows = A if C is None else block([[A, C]])
-        noise = dust(rows) if rows.shape[0] > 1 else None
-        mask = independent_rows(rows if noise is None else rows + -noise, self._precision, self._ledger)
-        self.rank = int(self._backend.xp.count_nonzero(mask))
-        if self.rank == A.shape[0] or not self._control.remove_dependencies:
-            return False
-        self._keep(mask)
-        return True
-
-    def _find_basis(self) -> Basis:
-        self._remove_dependent_rows()
-        if self.rank < self.rows.size and self._C is None:
-            raise FactorizationError("A has dependent rows, so a basis needs remove_dependencies", Status.SINGULAR)
-        A = self._A
-        if self._C is not None:
-            A = A.take(Subset(self._backend, independent_rows(A, self._precision, self._ledger)).indices)
-        return find_basis(A, self._control)
-
-    def factorize(self, H: Matrix, D: Array | None) -> None:
-        """Form G and factorize, adding ever more to its diagonal while the inertia is wrong."""
-        backend, xp, control, n = self._backend, self._backend.xp, self._control, H.shape[0]
+    def factorize(self, H: Matrix, perturbation: float = 0.0) -> None:
+        """Form G, and factorize with `perturbation` added. If the inertia is wrong, add as little as mends it."""
+        backend, control, n, last = self._backend, self._control, self.rows.A.shape[1], self.perturbation
         self._wish = NULL_SPACE if self.kind < 0 and not control.factorization else control.factorization
-        if self.basis is None and (self.kind in NEEDS_BASIS or (self._wish == NULL_SPACE and self._C is None)):
-            self.basis = self._find_basis()
+        if self.basis is None and (self.kind in NEEDS_BASIS or (self._wish == NULL_SPACE and self.rows.C is None)):
+            self.basis = self.rows.find_basis()
         self._nonbasic = backend.full((n, 1), 1.0)
         if self.basis is not None and self.kind in NEEDS_BASIS:
             self._nonbasic = backend.scatter(backend.full((self.basis.others.shape[0], 1), 1.0), self.basis.others, n)
-        self.G = leading_block(self.kind, H, D, self._nonbasic, control)
+        self.G, self.inertia = leading_block(self.kind, H, self._nonbasic, control), None
 
-        fault = self._attempt(0.0)
+        fault = self._attempt(perturbation)
         if fault and control.perturb_to_make_definite:
-            norm = float(xp.max(abs(self.G) @ xp.ones_like(self._nonbasic))) or 1.0
-            for boost in _BOOSTS:
-                self._log.say(f"{fault.message} Adding {boost * norm:.1e} to its diagonal.", level=2)
-                if not (fault := self._attempt(boost * norm)):
-                    break
+            least = least_perturbation(self._is_mended_by, self.G, last, only_singular=fault is Status.SINGULAR)
+            if least:
+                fault = Status.SUCCESS if least == self.perturbation else self._attempt(least)
         if fault:
             raise FactorizationError(fault.message, fault)
 
+    def _is_mended_by(self, perturbation: float) -> bool:
+        fault = self._attempt(perturbation)
+        self._log.say(f"With {perturbation:.1e} added to the diagonal of G: {fault.name}", level=2)
+        return not fault
+
     def _attempt(self, perturbation: float) -> Status:
         """Factorize with this much added to G, and say what is wrong with the result."""
-        self.perturbation, self._null = perturbation, None
+        self.perturbation, self.rows.null = perturbation, None
+        self._judge, self._damped, self._rebalanced = None, None, False
         try:
             self._decompose()
-            cause = "" if self._finds_null_space() else self._singularity()
-            if cause and self._remove_dependent_rows():
+            self._defect = Defect.NONE if self._finds_null_space() else self._probe()
+            if self._defect is not Defect.NONE and self.rows.remove_dependent():
                 self._decompose()
-                cause = self._singularity()
-            while (cause == "G" or (not cause and self._lacks_inertia())) and self._try_harder():
-                cause = "" if self._null and self._finds_null_space() else self._singularity()
+                self._defect = self._probe()
+            while self._is_in_doubt() and self._try_harder():
+                self._defect = Defect.NONE if self.rows.null and self._finds_null_space() else self._probe()
         except FactorizationError as error:
             if error.status not in (Status.FACTORIZATION_FAILED, Status.SOLVE_FAILED):
                 raise
-            return self._attempt(perturbation) if self._remove_dependent_rows() else Status.SINGULAR
-        self._regular = not cause
-        if self._any_inertia:
-            return Status.SUCCESS
-        if cause == "G":
-            return Status.SINGULAR
-        # Rows that are dependent, or nearly, give eigenvalues whose sign is noise.
-        negatives = self._saddle.negatives
-        wrong = negatives is not None and (negatives > self.rows.size or (negatives < self.rows.size and not cause))
-        return Status.WRONG_INERTIA if wrong else Status.SUCCESS
+            return (
+                self._attempt(perturbation) if self.rows.remove_dependent() or self._leaves_schur() else Status.SINGULAR
+            )
+        if not perturbation:
+            self.inertia = self._counted_inertia()
+        return Status.SUCCESS if self._any_inertia else self._fault()
 
     def _decompose(self) -> None:
         """Factorize in the form that suits. If that is the one in use, its symbolic work is kept."""
-        control, G = self._control, self.G
-        diagonal = is_diagonal(G)
-        g = self.perturbation * self._nonbasic
-        g = g + G.diagonal() if diagonal else g
-        form = self._choose_form(diagonal, g)
-        matrices = (None if diagonal else G, self._A, self._C)
-        definite = control.definite_linear_solver
-        libraries = (
-            control.symmetric_linear_solver if definite == "auto" else definite,
-            control.symmetric_linear_solver,
-        )
-        shape = SchurForm if form == SCHUR else CondensedForm if self._condenses(matrices[0]) else AugmentedForm
-        if form == self.form and form != NULL_SPACE and type(self._saddle) is not shape:
-            self.forget_analysis()
-        if form == NULL_SPACE and self.basis is not None:
-            if not (self.form == form and isinstance(self._saddle, NullSpaceForm)):
-                self._saddle = NullSpaceForm(matrices[0], self._A, self.basis, libraries, self._ledger)
+        G, g, A, C = self.G, self.perturbation * self._nonbasic, self.rows.A, self.rows.C
+        leading, g = (None, g + G.diagonal()) if is_diagonal(G) else (G, g)
+        form = chosen_form(self._wish, leading, g, A, C, self._control)
+        if self.form and type(self._saddle) is form:
+            self._saddle.update(leading, A, C)
+        else:
+            self._saddle = form(leading, A, C, self._libraries, self._ledger)
+        if isinstance(self._saddle, NullSpaceForm) and self.basis is not None:
             self._saddle.basis = self.basis
-        elif form != self.form:
-            self._saddle = shape(*matrices, libraries, self._ledger)
-        if form == self.form:
-            self._saddle.update(*matrices)
-        self.form = form
-        self._saddle.factorize(g, self._backend.full((self.rows.size, 1), 0.0))
-
-    def _choose_form(self, diagonal: bool, g: Array) -> int:
-        xp, A, max_col = self._backend.xp, self._A, self._control.max_col
-        if self._wish == NULL_SPACE and self._C is None:
-            return NULL_SPACE
-        if self._wish > SCHUR or not diagonal or A.shape[0] == 0 or xp.any(g == 0):
-            return AUGMENTED
-        if max_col is None and A.is_sparse and A.shape[0] > _MANY_ROWS:
-            max_col = _MAX_COL
-        return AUGMENTED if max_col is not None and int(xp.max(A.T.row_counts())) > max_col else SCHUR
-
-    def _condenses(self, G: Matrix | None) -> bool:
-        """Whether G + A'A, which Cholesky's method can take, is no fuller than the whole matrix.
-
-        That is so if G is dense, if the rows of A are short, or if it all is a band.
-        """
-        backend, A, (m, n), control = self._backend, self._A, self._A.shape, self._control
-        named = control.symmetric_linear_solver != "auto" or control.itref_max is not None
-        if G is None or self._C is not None or not m or self._wish == AUGMENTED or named or backend.sparse_on_device:
-            return False
-        if n < _CONDENSED_ORDER or not G.is_sparse:
-            return n >= _CONDENSED_ORDER
-        if not A.is_sparse:
-            return False
-        most = _FILL * (G.nnz + 2 * A.nnz) / n  # entries in a row
-        longest = int(backend.xp.max(A.row_counts()))
-        if _FEW_ROWS * m >= n and m * longest**2 <= n * most:
-            return True
-        if most < _NARROWEST or longest > 2 * most + 1:  # no order fits such a row into the band
-            return False
-        if max(backend.read(backend.xp.max(G.row_spans()), backend.xp.max(A.row_spans()))) <= most:
-            return True
-        return A.nnz >= _NARROWEST / 4 * m and backend.bandwidth(block([[G, A.T], [A, None]])) <= most
-
-    def _lacks_inertia(self) -> bool:
-        return not self._any_inertia and self._saddle.lost_count
+        self.form = NUMBERS[form]
+        self._saddle.factorize(g, self._backend.full((A.shape[0], 1), 0.0))
 
     def _finds_null_space(self) -> bool:
         """Whether the factors show that the matrix is regular, but for a few dependent constraints."""
+        saddle, n = self._saddle, self.G.shape[0]
+        self.rows.null = None
+        if self.form == NULL_SPACE or saddle.scale.shape[0] < SMALL_ORDER or not saddle.is_shifted:
+            return False
+        vectors = null_vectors(self._backend, saddle, n, self._precision)
+        return vectors is not None and self.rows.adopt(vectors, saddle.scale[n:, :])
+
+    def _probe(self) -> Defect:
+        """Solve for a random right-hand side. If that fails, blame G if x blows up, and the rows if y does."""
         backend, saddle, n = self._backend, self._saddle, self.G.shape[0]
-        self._null = None
-        if self.form == NULL_SPACE or saddle.scale.shape[0] < _CONDENSED_ORDER or not saddle.is_shifted:
-            return False
-        vectors = null_vectors(backend, saddle, n, self._precision)
-        if vectors is None or (vectors.shape[1] and self.rows.size < self.whole[0].shape[0]):
-            return False
-        if vectors.shape[1]:
-            self._null = NullSpace(backend, vectors, saddle.scale[n:, :])
-            self.rank = self.rows.size - self._null.size
-        return True
+        size = saddle.scale.shape[0]
+        tolerance = 1e-3 / size**0.5  # a null vector meets a random vector in a number of order one
+        V, error, *_ = saddle.solve(backend.random((size, 1)) / saddle.scale, tolerance, _REFINEMENTS)
+        V = V / saddle.scale
+        error, top, whole = backend.read(error[0], norms(backend, V[:n, :])[0], norms(backend, V)[0])
+        blamed, limit = (Defect.ROWS, 1e11) if top < 1e-3 * whole else (Defect.LEADING_BLOCK, 1e14)
+        is_regular = error <= tolerance and whole < min(limit, 1e-4 * size**0.5 / self._precision**2)
+        return Defect.NONE if is_regular else blamed
+
+    def _is_in_doubt(self) -> bool:
+        """Whether another library might find G regular, or tell an inertia that is needed."""
+        lacks_inertia = self._defect is Defect.NONE and not self._any_inertia and self._saddle.lost_count
+        return lacks_inertia or self._defect is Defect.LEADING_BLOCK
 
     def _try_harder(self) -> bool:
         """Move to a form or library that is more stable, if one is left."""
@@ -218,122 +169,130 @@ class Preconditioner:
         self._decompose()
         return True
 
-    def _singularity(self) -> str:
-        """Solve for a random right-hand side. If that fails, blame "G" if x blows up, and "A" if y does."""
-        backend, saddle, n = self._backend, self._saddle, self.G.shape[0]
-        size = saddle.scale.shape[0]
-        tolerance = 1e-3 / size**0.5  # a null vector meets a random vector in a number of order one
-        V, error, *_ = saddle.solve(backend.random((size, 1)) / saddle.scale, tolerance, _REFINEMENTS)
-        V = V / saddle.scale
-        error, top, whole = backend.read(error[0], norms(backend, V[:n, :])[0], norms(backend, V)[0])
-        cause, limit = ("A", 1e11) if top < 1e-3 * whole else ("G", 1e14)
-        return "" if error <= tolerance and whole < min(limit, 1e-4 * size**0.5 / self._precision**2) else cause
+    def _leaves_schur(self) -> bool:
+        """Whether the augmented form, with its larger shift, is still to be tried. It will be from now on."""
+        was_schur, self._wish = self.form == SCHUR, AUGMENTED if self.form == SCHUR else self._wish
+        return was_schur
 
-    def solve(self, rhs: Array) -> Array:
+    def _counted_inertia(self) -> Inertia | None:
+        negatives, rows = self._saddle.negatives, self.rows
+        if negatives is None or self._defect is not Defect.NONE:
+            return None
+        negatives -= rows.null.size if rows.null else 0  # the shift has made these negative
+        return Inertia(self.G.shape[0] + rows.rank - negatives, negatives, rows.whole[0].shape[0] - rows.rank)
+
+    def _fault(self) -> Status:
+        """Why the matrix is no preconditioner, if it is not."""
+        if self._defect is Defect.LEADING_BLOCK:
+            return Status.SINGULAR
+        negatives, wanted = self._saddle.negatives, self.rows.kept.size
+        # Rows that are dependent, or nearly, give eigenvalues whose sign is noise.
+        is_right = negatives in (None, wanted) or (self._defect is Defect.ROWS and (negatives or 0) < wanted)
+        return Status.SUCCESS if is_right else Status.WRONG_INERTIA
+
+    @property
+    def _is_stand_in(self) -> bool:
+        """Whether the system is K_H, whose factors could only be had with a perturbation."""
+        return self._any_inertia and self.perturbation > 0
+
+    @property
+    def _is_regular(self) -> bool:
+        """But for the dependent rows that are known."""
+        is_known = self.rows.null is not None or self.rows.rank == self.rows.kept.size
+        return self._defect is Defect.NONE and is_known and not self._is_stand_in
+
+    def _leading(self) -> Matrix:
+        """The leading block of the system that is to be solved."""
+        if self._is_stand_in or not self.perturbation:
+            return self.G
+        return self.G + self._backend.diagonal_matrix(self.perturbation * self._nonbasic)
+
+    @property
+    def judge(self) -> Judge:
+        if self._judge is None:
+            K = Blocks(self._leading(), *self.rows.whole)
+            tolerance = TOLERANCE if self._control.itref_max is None else _ROUGH
+            scale = natural_scale(K, self._saddle.scale[: K.n, :])
+            self._judge = Judge(K, scale, self._precision, tolerance, self._is_regular)
+        return self._judge
+
+    def solve(self, rhs: Array) -> Outcome:
+        """The best point, and the verdict on it."""
         backend, (size, count) = self._backend, rhs.shape
         width = max(_CHUNK // size, 8) if backend.on_host else count
         if count <= width:
             return self._solve_together(rhs)
-        V = None
+        V, verdicts = None, []
         for begin in range(0, count, width):
-            chunk = backend.xp.asarray(rhs[:, begin : min(begin + width, count)], copy=True)
-            V = backend.put_columns(V, begin, self._solve_together(chunk), count)
-        return V
+            outcome = self._solve_together(backend.xp.asarray(rhs[:, begin : min(begin + width, count)], copy=True))
+            V = backend.put_columns(V, begin, outcome.V, count)
+            verdicts.append(outcome._replace(V=None))
+        worst = min(
+            verdicts, key=lambda verdict: (verdict.status != Status.SINGULAR, verdict.status, verdict.is_rounding)
+        )
+        return worst._replace(V=V)
 
-    def _solve_together(self, rhs: Array) -> Array:
-        V = self._to_all_rows(self._accepted(self._to_kept_rows(rhs)))
-        if self._null or self.rows.size < self.whole[0].shape[0]:
-            self._require_consistency(V, rhs)
-        return V
+    def _solve_together(self, rhs: Array) -> Outcome:
+        """Solve by ever more careful means, until the verdict is clear or none is left."""
+        V, is_exact = self._refined(rhs)
+        if is_exact and self.rows.are_all_used and self._is_regular:
+            return Outcome(V)  # polishing has made a stricter test than the judge's, on the same system
+        answer = self.judge.examine(V, rhs)
+        if not (self._is_regular or self._backend.xp.all(self.judge.holds(answer))):
+            answer = self.judge.with_damping(answer, rhs, self._solve_damped)
+        while (outcome := self._verdict(answer, rhs)).status is Status.ILL_CONDITIONED and self._retreat(answer, rhs):
+            answer = self.judge.better(answer, self.judge.examine(self._refined(rhs)[0], rhs))
+        return outcome
 
-    def _to_kept_rows(self, rhs: Array) -> Array:
-        n = self.G.shape[0]
-        if not self._null and self.rows.size == rhs.shape[0] - n:
-            return rhs
-        b = self._null.consistent(rhs[n:, :]) if self._null else self.rows.pick(rhs[n:, :])
-        return self._backend.xp.concat([rhs[:n, :], b])
+    def _refined(self, rhs: Array) -> tuple[Array, bool]:
+        """A solution, and whether it meets every row that was factorized far within the tolerance."""
+        saddle, limit, rhs = self._saddle, self._control.itref_max, self.rows.reduced(rhs)
+        solution = saddle.solve(rhs, _GOAL, _REFINEMENTS if limit is None else limit)
+        V, is_exact, error = solution.V, False, float(self._backend.xp.max(solution.error))
+        self._log.say(f"solve: relative residual {error:.1e}", level=2)
+        if limit is None and (error <= _ROUGH or self._is_regular):
+            V, is_exact = polished(self._backend, saddle, rhs, solution)
+        return self.rows.restored(V), is_exact and error <= TOLERANCE
 
-    def _to_all_rows(self, V: Array) -> Array:
-        n = self.G.shape[0]
-        if self._null and self._control.remove_dependencies:
-            return self._backend.xp.concat([V[:n, :], self._null.without_rows(V[n:, :])])
-        if self.rows.size == self.whole[0].shape[0]:
-            return V
-        return self._backend.xp.concat([V[:n, :], self.rows.place(V[n:, :])])
+    def _verdict(self, answer: Answer, rhs: Array) -> Outcome:
+        if not self._is_regular:
+            return self.judge.outcome(answer, rhs, self._solve_damped)
+        return self.judge.outcome(answer, rhs, None if self.rows.are_all_used else self.apply_unchecked, steps=2)
 
-    def _accepted(self, rhs: Array) -> Array:
-        """A solution with a small residual, by ever more careful means."""
-        limit = self._control.itref_max
-        rebalanced = False
-        while True:
-            V, error = self._attempt_solve(rhs)
-            self._log.say(f"solve: relative residual {error:.1e}", level=2)
-            if error <= max(_ACCEPTED if limit is None else _ROUGH, 100 * self._precision * (not self._regular)):
-                return V
-            if self._try_harder():
-                continue
-            if rebalanced:
-                status = Status.SOLVE_FAILED if self._regular else Status.SINGULAR
-                cause = "" if self._regular else " No solution fits this right-hand side."
-                message = f"{status.message}{cause} The relative residual stays at {error:.1e}."
-                raise FactorizationError(message, status)
+    def _retreat(self, answer: Answer, rhs: Array) -> bool:
+        """Factorize more carefully, if the factors may be to blame and a way is left."""
+        xp, judge, rows = self._backend.xp, self.judge, self.rows
+        avoidable = judge.examine(answer.V, rhs, rows.without_conflicts(answer.residual))
+        if xp.all(judge.holds(avoidable) | (judge.is_rounding(answer) & (not self._is_regular))):
+            return False
+        if rows.null and rows.remove_dependent():
+            self._decompose()
+        elif not self._try_harder():
+            if self._rebalanced:
+                return False
+            self._rebalanced, self._judge = True, None
             self._saddle.rebalance()
-            rebalanced = True
+        return True
 
-    def _attempt_solve(self, rhs: Array) -> tuple[Array, float]:
-        """A solution, and its worst error: that of the scaled system, or of a row that the scaling hides."""
-        backend, xp, saddle, limit = self._backend, self._backend.xp, self._saddle, self._control.itref_max
-        V, error, *_ = solution = saddle.solve(rhs, _GOAL, _REFINEMENTS if limit is None else limit)
-        # A nonsingular matrix may be so ill-conditioned that rounding the answer leaves more than that.
-        if (worst := float(xp.max(error))) > _GOAL:
-            rounding = 20 * EPS * norms(backend, V / saddle.scale) / norms(backend, saddle.scale * rhs)
-            worst = float(xp.max(xp.where((error <= rounding) & self._regular, 0.0, error)))
-        if limit is not None or not worst <= _ROUGH:
-            return V, worst
-        V, hidden = polished(backend, saddle, rhs, solution)
-        return V, max(worst, hidden)
+    def _solve_damped(self, rhs: Array) -> Array:
+        """A solve with all the rows, and with the diagonal moved just far enough to make a singular matrix regular."""
+        if self._damped is None:
+            n, shift = self.G.shape[0], DAMPING / self.judge.scale**2
+            damped = AugmentedForm(self._leading(), *self.rows.whole, self._libraries, Ledger(self._log))
+            damped.factorize(shift[:n, :], shift[n:, :])
+            self._damped = damped
+        return self._damped.solve(rhs, _GOAL, 3).V
 
     def apply_unchecked(self, rhs: Array) -> Array:
         """A solve for a Krylov loop, which judges by its own residual. On a device, it reads nothing back."""
         limit = self._control.itref_max
         tolerance, steps = (1e-14, _REFINEMENTS) if self._backend.on_host else (None, 3)
-        V = self._saddle.solve(self._to_kept_rows(rhs), tolerance, steps if limit is None else limit)[0]
-        return self._to_all_rows(V)
-
-    def _require_consistency(self, V: Array, rhs: Array) -> None:
-        """The rows that depend on others must hold of themselves."""
-        backend, xp, (A, C), n = self._backend, self._backend.xp, self.whole, self.G.shape[0]
-        magnitudes = abs(A)
-        terms = magnitudes @ abs(V[:n, :]) + abs(rhs[n:, :]) + (0.0 if C is None else abs(C) @ abs(V[n:, :]))
-        if self._null:
-            require_agreement(backend, self._null.rows, self._null.conflicts(rhs[n:, :], terms), rhs, self._precision)
-            return
-        removed = Subset(backend, ~self.rows.place(backend.full((self.rows.size, 1), True)))
-        residual = abs(self.product(self.G, V) - rhs)[n:, :]
-        lengths = magnitudes @ self._saddle.scale[:n, :] + (0.0 if C is None else abs(C) @ self.scale[n:, :])
-        # A row inherits the errors of the rows that it is made of.
-        errors = self.rows.pick(backend.quotient(residual + self._precision * terms, lengths))
-        doubt = 1e3 * lengths * (xp.max(errors, axis=0) if self.rows.size else 0.0)
-        miss = removed.pick(xp.where(residual > doubt, residual, 0.0))
-        require_agreement(
-            backend, removed.indices, (miss, 30 * removed.pick(terms), removed.pick(terms)), rhs, self._precision
-        )
-
-    def product(self, leading: Matrix, V: Array) -> Array:
-        """The product with all the rows of the saddle-point matrix that has this leading block."""
-        (A, C), n = self.whole, leading.shape[0]
-        x, y = V[:n, :], V[n:, :]
-        return self._backend.xp.concat([leading @ x + A.T @ y, A @ x if C is None else A @ x - C @ y])
-
-    def residual(self, V: Array, rhs: Array) -> Array:
-        n = self.G.shape[0]
-        residual = rhs - self.product(self.G, V)
-        return self._backend.xp.concat(
-            [residual[:n, :] - self.perturbation * self._nonbasic * V[:n, :], residual[n:, :]]
+        return self.rows.restored(
+            self._saddle.solve(self.rows.reduced(rhs), tolerance, steps if limit is None else limit).V
         )
 
     @property
     def scale(self) -> Array:
         """The equilibration of K_G. Removed rows have zero."""
         n, scale = self.G.shape[0], self._saddle.scale
-        return self._backend.xp.concat([scale[:n, :], self.rows.place(scale[n:, :])])
+        return self._backend.xp.concat([scale[:n, :], self.rows.kept.place(scale[n:, :])])

@@ -10,7 +10,7 @@ from galahad_xp.backends.factorizations import choice
 from galahad_xp.backends.factorizations.banded import ReorderedBandPlan
 from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.linalg.saddle import CondensedForm
-from galahad_xp.sbls.preconditioner import Preconditioner
+from galahad_xp.sbls.dependence import Constraints
 from support.conditions import saddle_matrix
 from support.problems import laplacian, saddle
 
@@ -31,7 +31,7 @@ def assert_solved(H, A, xy, rhs):
 
 @pytest.mark.parametrize("dust", [0.0, 1e-17])
 def test_a_pressure_null_space_is_found_in_the_first_factors(on, dust, monkeypatch):
-    monkeypatch.setattr(Preconditioner, "_remove_dependent_rows", lambda self: pytest.fail("A was searched"))
+    monkeypatch.setattr(Constraints, "remove_dependent", lambda self: pytest.fail("A was searched"))
     H, A, rhs = enclosed_flow(dust=dust)
     factors = on.factorize(H, A)
     assert (factors.status, factors.rank, factors.perturbed) == (1, A.shape[0] - 1, False)

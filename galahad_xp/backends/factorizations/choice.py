@@ -9,7 +9,6 @@ from typing import Any
 
 from galahad_xp.backends import memory
 from galahad_xp.backends.factorizations.banded import BandPlan, ReorderedBandPlan, band_shape, diagonals
-from galahad_xp.backends.factorizations.guard import ADVICE
 from galahad_xp.backends.factorizations.ordering import Envelope, envelope
 from galahad_xp.backends.factorizations.plans import DensePlan, SparsePlan, upper_triangle
 from galahad_xp.backends.factorizations.superlu import PivotingSuperLU, SuperLU
@@ -180,6 +179,6 @@ def require_memory(K: Matrix, entries: float) -> None:
     if needed > allowed:
         raise FactorizationError(
             f"the factors of a matrix of order {K.shape[0]} would need about {needed / 1e9:.2g} GB, "
-            f"and {allowed / 1e9:.2g} GB may be used. {ADVICE}",
+            f"and {allowed / 1e9:.2g} GB may be used.",
             Status.OUT_OF_MEMORY,
         )

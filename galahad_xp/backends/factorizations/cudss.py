@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from galahad_xp.backends.device.blocks import upper_triangle, values_in
-from galahad_xp.backends.factorizations.guard import ADVICE
 from galahad_xp.backends.protocol import Factors
 from galahad_xp.core.errors import FactorizationError, StatusError
 from galahad_xp.core.status import Status
@@ -83,7 +82,7 @@ class CudssPlan:
         if self._solver is None and (needed := self.memory()[1]) > (allowed := self._backend.memory()):
             self._discard()
             raise FactorizationError(
-                f"cuDSS would need about {needed / 1e9:.2g} GB, and {allowed / 1e9:.2g} GB may be used. {ADVICE}",
+                f"cuDSS would need about {needed / 1e9:.2g} GB, and {allowed / 1e9:.2g} GB may be used.",
                 Status.OUT_OF_MEMORY,
             )
         values, pattern = self._matrix.data, self._pattern

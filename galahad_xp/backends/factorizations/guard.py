@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from galahad_xp.core.errors import FactorizationError, StatusError
 from galahad_xp.core.status import Status
 
-ADVICE = "A method that iterates needs less: for sbls.solve, try preconditioner='diagonal'."
-
 
 @contextmanager
 def guarded(library: str, status: Status = Status.FACTORIZATION_FAILED) -> Iterator[None]:
@@ -16,8 +14,8 @@ def guarded(library: str, status: Status = Status.FACTORIZATION_FAILED) -> Itera
     except StatusError:
         raise
     except MemoryError:
-        raise FactorizationError(f"{library} ran out of memory. {ADVICE}", Status.OUT_OF_MEMORY) from None
-    except (RuntimeError, ValueError, OverflowError, SystemError) as error:
+        raise FactorizationError(f"{library} ran out of memory.", Status.OUT_OF_MEMORY) from None
+    except (RuntimeError, ValueError, OverflowError, SystemError, TypeError) as error:
         raise FactorizationError(f"{library} failed: {error}", status) from None
     except BaseException as error:
         if type(error).__name__ != "PanicException":  # Rust's, which no module exports
