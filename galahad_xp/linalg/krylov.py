@@ -39,6 +39,13 @@ def refine(
         if goal is not None and may_look(backend, step) and not xp.any(pending):
             break
         direction = solve(residual)
+        if not step and goal is not None and unit is not None and backend.on_host:
+            # Good factors need one plain step, which spares a product and most of the work on vectors.
+            trial = x + direction
+            trial_residual = rhs - product(trial)
+            enough = xp.maximum(goal, EPS * norms(backend, trial / unit))
+            if xp.all(norms(backend, trial_residual) <= xp.minimum(enough, size)):
+                return trial, trial_residual
         image = product(direction)
         for old_direction, old_image in basis:
             overlap = backend.dot(old_image, image)

@@ -50,10 +50,10 @@ def minres(backend: Backend, product: Map, inverse: Map, rhs: Array, goal: Array
         # Givens's rotations make its tridiagonal matrix triangular.
         pivot = cos * alpha - old_cos * sin * beta
         above, far = sin * alpha + old_cos * cos * beta, old_sin * beta
-        norm = xp.maximum(norm, xp.hypot(alpha, new_beta))
-        flat = flat | (running & (xp.hypot(pivot, cos * new_beta) <= flatness * norm))
+        norm = xp.maximum(norm, xp.sqrt(alpha**2 + new_beta**2))
+        flat = flat | (running & (xp.sqrt(pivot**2 + (cos * new_beta) ** 2) <= flatness * norm))
         running = running & ~flat
-        shrink = xp.where(running, 1 / xp.hypot(pivot, new_beta), 0.0)
+        shrink = xp.where(running, 1 / xp.sqrt(pivot**2 + new_beta**2), 0.0)
         old_cos, old_sin, cos, sin = cos, sin, pivot * shrink, new_beta * shrink
 
         new_w = (inverse_beta * shrink) * z

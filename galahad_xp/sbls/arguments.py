@@ -3,20 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
-from galahad_xp.backends.protocol import Backend
+from galahad_xp.backends.protocol import Backend, Matrix
 from galahad_xp.core import options
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array, ArrayLike, Map
 from galahad_xp.inputs import checks
 from galahad_xp.inputs.caller import Caller
-from galahad_xp.inputs.matrices import as_matrix, as_symmetric
+from galahad_xp.inputs.matrices import ASYMMETRY, as_matrix, as_symmetric
 from galahad_xp.inputs.operators import as_operator, foreign_map, is_operator, precision
 from galahad_xp.inputs.wrappers import require_same_labels
 from galahad_xp.linalg.operator import Operator
 from galahad_xp.sbls.control import Control
 from galahad_xp.sbls.leading import BAND, BLOCK, DIAGONAL, EXACT, GIVEN
 from galahad_xp.sbls.system import Block, Blocks
+from galahad_xp.sbls.verdict import TOLERANCE
 
 _IMPLIED = {"D": GIVEN, "G": GIVEN, "M_H": BLOCK, "M_S": BLOCK, "semi_bandwidth": BAND, "min_diagonal": DIAGONAL}
 
@@ -49,9 +50,18 @@ def _require_order(value: Any, name: str, order: int) -> None:
         raise InputError(f"{name} must have shape {(order, order)}, not {shape}")
 
 
+def asymmetry(caller: Caller) -> float:
+    """The share by which a row may differ from its column, as in a computed inverse: what a solve may miss by."""
+    return max(ASYMMETRY * caller.precision, TOLERANCE)
+
+
+def symmetric_matrix(caller: Caller, value: Any, name: str, order: int) -> Matrix:
+    return as_symmetric(caller.backend, value, name, order, asymmetry(caller) / ASYMMETRY)
+
+
 def symmetric(caller: Caller, monitor: Monitor, value: Any, name: str, order: int) -> Block:
     if not is_operator(value):
-        return as_symmetric(caller.backend, value, name, order, caller.precision)
+        return symmetric_matrix(caller, value, name, order)
     _require_order(value, name, order)
     product = foreign_map(caller, monitor, value, name, order, "mat")
     return Operator(caller.backend, (order, order), product, product, precision(value))

@@ -24,19 +24,20 @@ from galahad_xp.sbls.verdict import Answer, Judge, Outcome
 _NEAR_DIAGONAL = 0.25  # a matrix whose rows sum to more of their diagonal has no small eigenvalue for multigrid to find
 _ROUNDS = 6  # each from the true residual
 _MARGIN = 0.3  # MINRES measures in another norm than we do, so each round aims lower by this factor
+_ROUNDINGS = 20  # of its terms, which no step takes from a row
 _FLAT = 1e-6  # see `minres`. Its iterates start to grow at about the root of the rounding error.
 _PURITY, _PURIFICATIONS = 1e-8, 3  # what each solve in the search for a null vector may leave, and their number
 
 
 def block_inverse(K: Blocks, M_H: Map | None, M_S: Map | None) -> Map:
     """Approximate inverses of H and of S = C + A H^-1 A', on a diagonal. Those that are None are built."""
-    xp, n = K.backend.xp, K.n
+    xp, n, m = K.backend.xp, K.n, K.A.shape[0]
     if M_H is None or M_S is None:
         h = natural_scale(K)[:n, :] ** -2  # the diagonal of H, without its zeros
         share = _row_share(K.H, h)
-        M_H = M_H or _multigrid(K.H, share) or partial(xp.multiply, 1 / h)
+        M_H = M_H or _multigrid(K.H, share) or (lambda V: V / h)
         M_S = M_S or _schur_inverse(K, h, share)
-    return lambda V: xp.concat([M_H(V[:n, :]), M_S(V[n:, :])]) if K.A.shape[0] else M_H(V)
+    return lambda V: xp.concat([M_H(V[:n, :]), M_S(V[n:, :])]) if m else M_H(V)
 
 
 def _row_share(M: Block, diagonal: Array) -> float:
@@ -63,10 +64,13 @@ def _schur_inverse(K: Blocks, h: Array, share: float) -> Map:
     else:
         squares = A.squared() @ (1 / h)
     diagonal = filled(backend, squares + K.diagonal[K.n :, :])
-    jacobi = partial(xp.multiply, 1 / diagonal)
-    if isinstance(A, Operator) or isinstance(C, Operator) or not (A.is_sparse and share * m > 1):
+
+    def jacobi(V: Array) -> Array:
+        return V / diagonal
+
+    if isinstance(A, Operator) or isinstance(C, Operator):
         return jacobi
-    if not aggregation.is_available():
+    if not (A.is_sparse and share * m > 1 and aggregation.is_available()):  # the least eigenvalue is about 1 / m
         return jacobi
     short = Subset(backend, short_columns(A))  # each of the others changes only one eigenvalue
     S: Matrix = A.take(columns=short.indices).T.gram(short.pick(1 / h))
@@ -102,7 +106,8 @@ class BlockIteration:
     def _shortfall(self, answer: Answer, rhs: Array) -> Array:
         """The factor by which each column's residual is still too large: scaled, by rows, or in the caller's units."""
         backend, xp, control = self._backend, self._backend.xp, self._control
-        plain = backend.quotient(xp.max(abs(answer.residual), axis=0), xp.max(abs(rhs), axis=0))
+        avoidable = abs(answer.residual) - _ROUNDINGS * EPS * self._K.terms(answer.V)
+        plain = backend.quotient(xp.max(avoidable, axis=0), xp.max(abs(rhs), axis=0))
         error = xp.maximum(answer.norm, xp.maximum(answer.error, plain) / ROW_SLACK)
         relative = xp.where(error == 0, 0.0, error / control.stop_relative)
         if not control.stop_absolute:

@@ -15,7 +15,7 @@ from galahad_xp.core.timing import Ledger, Times
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
 from galahad_xp.inputs import checks
 from galahad_xp.inputs.caller import Caller, identify
-from galahad_xp.inputs.matrices import as_matrix, as_symmetric
+from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.inputs.operators import is_operator
 from galahad_xp.sbls import arguments
 from galahad_xp.sbls.control import FOR_ITERATION, Control
@@ -60,7 +60,7 @@ class Factorization:
             if n == 0 or not (first or new_A.shape == self._A.shape):
                 raise InputError(f"A must have {'a column' if first else f'shape {self._A.shape}'}, not shape {(m, n)}")
             new_H = self._leading(given, n, first)
-            new_C = self._C if C is None else as_symmetric(backend, C, "C", m, self._caller.precision)
+            new_C = self._C if C is None else arguments.symmetric_matrix(self._caller, C, "C", m)
             if new_C is not None and not backend.xp.any(new_C.column_squares() > 0):
                 new_C = None
             self._H, self._A, self._C = new_H, new_A, new_C
@@ -73,10 +73,10 @@ class Factorization:
 
     def _leading(self, given: Mapping[str, Any], n: int, first: bool) -> Matrix:
         """H, or the G that was given in its place."""
-        backend, precision, kind = self._caller.backend, self._caller.precision, self._inner.kind
+        backend, kind = self._caller.backend, self._inner.kind
         H, D, G = (given[name] for name in "HDG")
         if not is_operator(H):
-            H = H if H is None else as_symmetric(backend, H, "H", n, precision)
+            H = H if H is None else arguments.symmetric_matrix(self._caller, H, "H", n)
         elif kind in (IDENTITY, GIVEN):  # which do not look at it
             H = backend.diagonal_matrix(backend.full((n, 1), 1.0))
         else:
@@ -87,7 +87,7 @@ class Factorization:
             return self._H if H is None or kind == GIVEN else H
         arguments.require_kind("G" if D is None else "D", kind)
         if D is None:
-            return as_symmetric(backend, G, "G", n, precision)
+            return arguments.symmetric_matrix(self._caller, G, "G", n)
         if G is not None:
             raise InputError("D is the diagonal of G, so give only one of them")
         return backend.diagonal_matrix(checks.vector(backend, D, "D", n) + 0.0)  # a copy

@@ -263,7 +263,7 @@ class Preconditioner:
         """Factorize more carefully, if the factors may be to blame and a way is left."""
         xp, judge, rows = self._backend.xp, self.judge, self.rows
         avoidable = judge.examine(answer.V, rhs, rows.without_conflicts(answer.residual))
-        if xp.all(judge.holds(avoidable) | (judge.is_rounding(answer) & (not self._is_regular))):
+        if xp.all(judge.holds(avoidable) | (judge.is_rounding(answer, rhs) & (not self._is_regular))):
             return False
         if rows.null and rows.remove_dependent():
             self._decompose()

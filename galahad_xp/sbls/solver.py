@@ -180,15 +180,15 @@ def _solve_one(
         y=give(outcome.V[K.n :, :]),
         xy=give(outcome.V),
         norm_residual=float(xp.max(xp.abs(rhs - K @ outcome.V))),
-        rank=factors and factors.rank,
-        inertia=factors and factors.inertia,
+        rank=factors.rank if factors else None,
+        inertia=factors.inertia if factors else None,
         preconditioner=factors.preconditioner if factors else BLOCK,
     )
 
 
 def _solve_stack(caller: Caller, monitor: Monitor, given: dict[str, Any]) -> Result:
     backend, xp = caller.backend, caller.backend.xp
-    K, rhs, shape = stack.assembled(backend, given, caller.precision)
+    K, rhs, shape = stack.assembled(backend, given, arguments.asymmetry(caller))
     with monitor.ledger.timing("factorize"):
         V, statuses = stack.solved(K, rhs, caller.precision)
     monitor.ledger.count_factorization("dense", rhs.shape[1] * rhs.shape[0] ** 2)

@@ -7,11 +7,10 @@ from typing import Any
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.status import Status
-from galahad_xp.core.types import Array
+from galahad_xp.core.types import EPS, Array
 from galahad_xp.inputs.checks import finite_array, first_true
-from galahad_xp.inputs.matrices import ASYMMETRY
 from galahad_xp.linalg.krylov import norms
-from galahad_xp.sbls.system import natural_scale
+from galahad_xp.sbls.system import filled, natural_scale
 from galahad_xp.sbls.verdict import DAMPING, Judge
 
 _REGULAR = 1e13  # the most by which the inverse of a scaled matrix may stretch a random vector
@@ -35,14 +34,17 @@ class Stack:
         return _each(self._magnitudes, abs(V))
 
     def solve(self, rhs: Array) -> Array:
-        """By LU. A matrix with a zero pivot gets a meaningless answer, and does not stop the others."""
-        xp, whole = self.backend.xp, self.whole
+        """By LU. One zero pivot would stop them all, and then each diagonal is moved by a few roundings."""
+        backend, xp, B = self.backend, self.backend.xp, rhs.T[..., None]
         try:
-            return xp.linalg.solve(whole, rhs.T[..., None])[..., 0].T
+            return xp.linalg.solve(self.whole, B)[..., 0].T
         except (ValueError, RuntimeError):
-            identity = xp.eye(whole.shape[1], dtype=xp.float64, device=self.backend.device)
-            whole = xp.where(xp.linalg.slogdet(whole)[0][:, None, None] == 0, identity, whole)
-            return xp.linalg.solve(whole, rhs.T[..., None])[..., 0].T
+            shifts = EPS * (4 + abs(backend.random(rhs.shape))) * filled(backend, self.terms(xp.ones_like(rhs)))
+            return xp.linalg.solve(self.whole + shifts.T[..., None] * self.identity, B)[..., 0].T
+
+    @property
+    def identity(self) -> Array:
+        return self.backend.xp.eye(self.whole.shape[1], dtype=self.whole.dtype, device=self.backend.device)
 
 
 def _each(M: Array, V: Array) -> Array:
@@ -57,7 +59,7 @@ def _depth(value: Any) -> int:
     return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else getattr(value, "ndim", 0)
 
 
-def assembled(backend: Backend, given: dict[str, Any], precision: float) -> tuple[Stack, Array, tuple[int, ...]]:
+def assembled(backend: Backend, given: dict[str, Any], asymmetry: float) -> tuple[Stack, Array, tuple[int, ...]]:
     """From the caller's H, A, C and rhs: the matrices, the right-hand sides as columns, and the shape of the stack."""
     xp = backend.xp
     arrays = {name: finite_array(backend, value, name) for name, value in given.items() if value is not None}
@@ -76,19 +78,19 @@ def assembled(backend: Backend, given: dict[str, Any], precision: float) -> tupl
         raise InputError(f"the stacks do not broadcast; their leading shapes are {starts}") from None
     if not (count := math.prod(shape)):
         raise InputError(f"the stack is empty: its leading shape is {shape}")
-    arrays |= {name: _symmetric(backend, arrays[name], name, precision) for name in "HC"}
+    arrays |= {name: _symmetric(backend, arrays[name], name, asymmetry) for name in "HC"}
     H, A, C, rhs = (xp.reshape(xp.broadcast_to(arrays[name], shape + end), (count, *end)) for name, end in ends.items())
     whole = xp.concat([xp.concat([H, A.mT], axis=2), xp.concat([A, -C], axis=2)], axis=1)
     return Stack(backend, whole, n), rhs.T, shape
 
 
-def _symmetric(backend: Backend, M: Array, name: str, precision: float) -> Array:
-    """The whole matrices, from ones that are symmetric to this precision or from lower triangles."""
+def _symmetric(backend: Backend, M: Array, name: str, asymmetry: float) -> Array:
+    """The whole matrices, from ones that are symmetric to this share of each row or from lower triangles."""
     xp = backend.xp
     if xp.all(M.mT == M):
         return M
     ones = backend.full(M.shape[-1], 1.0)
-    is_skew = abs(M - M.mT) @ ones > ASYMMETRY * precision * (abs(M) @ ones)
+    is_skew = abs(M - M.mT) @ ones > asymmetry * (abs(M) @ ones)
     if not xp.any(is_skew):
         return M
     if xp.any(bad := is_skew & xp.any(xp.triu(M, k=1) != 0, axis=(-2, -1))[..., None]):
@@ -121,7 +123,7 @@ def _carefully(K: Stack, rhs: Array, precision: float) -> tuple[Array, Array]:
     for _ in range(2):
         V = V + scale * scaled.solve(scale * (rhs - K @ V))
     signs = xp.where(backend.arange(rhs.shape[0]) < K.n, DAMPING, -DAMPING * backend.full(rhs.shape[0], 1.0))
-    inverse = xp.linalg.inv(scaled.whole + signs * xp.eye(rhs.shape[0], dtype=xp.float64, device=backend.device))
+    inverse = xp.linalg.solve(scaled.whole + signs * K.identity, xp.broadcast_to(K.identity, K.whole.shape))
 
     def damped(R: Array) -> Array:
         return scale * _each(inverse, scale * R)

@@ -53,25 +53,32 @@ class Judge:
     ) -> None:
         self.K, self.scale, self._precision, self._regular = K, scale, precision, regular
         self.tolerance = max(tolerance, 100 * precision) if precision > EPS else tolerance
+        self._least_conflict = _BEYOND * max(self.tolerance, TOLERANCE)
         self._backend, self._xp = K.backend, K.backend.xp
 
     @cached_property
-    def _sums(self) -> Array:
-        sums, n = self.K.terms(self._xp.ones_like(self.scale)), self.K.n
-        return self._xp.concat([filled(self._backend, sums[:n, :]), filled(self._backend, sums[n:, :])])
+    def _own_sums(self) -> Array:
+        return self.K.terms(self._xp.ones_like(self.scale))
 
     @cached_property
-    def _left_over(self) -> Array:
-        """What rounding leaves in each row's residual if the unknowns have a moderate size."""
-        xp, sums = self._xp, self._sums
-        largest = xp.max(sums[self.K.n :, :], axis=0) if sums.shape[0] > self.K.n else 0.0
-        return max(_LEFT_OVER, self._precision) * sums + 10 * EPS * largest
+    def _sums(self) -> Array:
+        sums, n = self._own_sums, self.K.n
+        return self._xp.concat([filled(self._backend, sums[:n, :]), filled(self._backend, sums[n:, :])])
 
     def _row_sizes(self, V: Array, rhs: Array) -> Array:
         """A row's own terms, or else what the other unknowns could put there. No penalty elsewhere swells that."""
         xp = self._xp
-        reach, largest = self._sums * xp.max(abs(V), axis=0), xp.max(abs(rhs), axis=0)
-        return xp.maximum(self.K.terms(V) + abs(rhs), xp.minimum(reach, largest)) + _SPILLED * reach
+        unknown, given = xp.max(abs(V), axis=0), xp.max(abs(rhs), axis=0)
+        sizes = xp.maximum(self.K.terms(V) + abs(rhs), xp.minimum(self._sums * unknown, given))
+        return sizes + self._own_sums * (_SPILLED * unknown)
+
+    def _left_over(self, rhs: Array) -> Array:
+        """A right-hand side that is tiny beside K may be the residual of an earlier solve, or of a loop that has nearly
+        converged. This is the rounding that it may then have from there, in each row. For any other, it is zero."""
+        xp, sums = self._xp, self._sums
+        largest = xp.max(sums[self.K.n :, :], axis=0) if sums.shape[0] > self.K.n else 0.0
+        rounding = max(_LEFT_OVER, self._precision) * sums + 10 * EPS * largest
+        return xp.where(xp.all(self._least_conflict * abs(rhs) <= rounding, axis=0), rounding, 0.0)
 
     def examine(self, V: Array, rhs: Array, residual: Array | None = None) -> Answer:
         """The error is the worse of two, since each may hide a row: in norm when balanced, and by rows as given."""
@@ -105,10 +112,9 @@ class Judge:
             V = V + damped(self.K @ damped(rhs - self.K @ V))
         return self.better(answer, self.examine(V, rhs), handicap=2)
 
-    def is_rounding(self, answer: Answer) -> Array:
-        """Whether the residual is what rounding leaves of unknowns of moderate size. The right-hand side may then be
-        the residual of an earlier solve, or of a loop that has converged, and its conflicts prove nothing."""
-        return self._xp.all(abs(answer.residual) <= self._left_over, axis=0)
+    def is_rounding(self, answer: Answer, rhs: Array) -> Array:
+        """Whether the residual is no more than what a tiny right-hand side may have inherited."""
+        return self._xp.all(abs(answer.residual) <= self._left_over(rhs), axis=0)
 
     def conflicts(self, answer: Answer, rhs: Array, solve: Map, steps: int = _STEPS) -> Array:
         """For each column, a null vector that proves that it has no solution, or else zero.
@@ -116,7 +122,7 @@ class Judge:
         `solve` must nearly solve consistent systems. It takes from the residual all that K can see.
         """
         xp, scale = self._xp, self.scale
-        pending = ~self.holds(answer) & ~self.is_rounding(answer)
+        pending = ~self.holds(answer) & ~self.is_rounding(answer, rhs)
         Z, proofs = scale * (scale * answer.residual), xp.zeros_like(rhs)
         for _ in range(steps):
             if not xp.any(pending):
@@ -147,9 +153,8 @@ class Judge:
         balanced = norms(backend, N / self.scale) * xp.max(abs(self.scale * rhs), axis=0)
         whole = xp.minimum(balanced, norms(backend, N * self._row_sizes(V, rhs)))
         doubt = _NULL * self._precision * norms(backend, N * self.K.terms(V))  # N is only so exact
-        return abs(backend.dot(N, rhs)) > _BEYOND * max(self.tolerance, TOLERANCE) * whole + doubt + norms(
-            backend, N * self._left_over
-        )
+        inherited = norms(backend, N * self._left_over(rhs))
+        return abs(backend.dot(N, rhs)) > self._least_conflict * whole + doubt + inherited
 
     def outcome(self, answer: Answer, rhs: Array, solve: Map | None, steps: int = _STEPS) -> Outcome:
         """One verdict for all the columns. `solve` is as for `conflicts`, or None if K has no null vector."""
@@ -160,7 +165,7 @@ class Judge:
             column = int(xp.argmax(xp.max(abs(proofs), axis=0)))
             return Outcome(answer.V, Status.SINGULAR, self._described(proofs[:, column], rhs[:, column]))
         message = f"{Status.ILL_CONDITIONED.message} The backward error stays at {float(xp.max(answer.error)):.1e}."
-        return Outcome(answer.V, Status.ILL_CONDITIONED, message, bool(xp.all(holds | self.is_rounding(answer))))
+        return Outcome(answer.V, Status.ILL_CONDITIONED, message, bool(xp.all(holds | self.is_rounding(answer, rhs))))
 
     def _described(self, z: Array, rhs: Array) -> str:
         xp, n = self._xp, self.K.n

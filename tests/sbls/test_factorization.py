@@ -1,5 +1,10 @@
 """Libraries, updates, and matrices that are singular or have the wrong inertia."""
 
+import pickle
+import subprocess
+import sys
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -185,3 +190,86 @@ def test_an_update_may_lose_entries():
 def test_a_tiny_entry_of_h_does_not_hide_the_constraints(on):
     H, A, rhs = np.diag([1, 1e-11]), np.array([[0.216, -0.601], [-0.254, 0.714]]), np.array([1.0, 1, 1, 1])
     assert_solves(on, on.factorize(H, A), H, A, None, rhs)
+
+
+@pytest.mark.parametrize(("n", "m", "sparse"), [(14, 6, False), (200, 90, False), (200, 90, True)])
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("repeats", [0, 2])
+def test_the_inertia_is_that_of_the_matrix_as_given(n, m, sparse, diagonal, repeats):
+    H, A, _, _ = saddle(0, n, m, sparse)
+    H, A = (np.diag(H.diagonal()) if diagonal else dense(H)) - 9.1 * np.eye(n), A[np.r_[:m, :repeats]]
+    H, K = sp.csr_array(H) if sparse else H, saddle_matrix(H, A)
+    values = np.linalg.eigvalsh(K)
+    expected = (np.sum(values > 1e-10), np.sum(values < -1e-10), repeats)
+    assert gx.sbls.solve(H, A, rhs=K.sum(axis=1)).inertia == expected
+    with pytest.warns(RuntimeWarning, match="was added"):
+        assert gx.sbls.factorize(H, A).inertia == expected
+    assert gx.sbls.factorize(H, A, preconditioner="identity").inertia is None
+
+
+@pytest.mark.filterwarnings("ignore:.* was added to the diagonal")
+@pytest.mark.parametrize("needed", [1e-7, 0.013, 40.0])
+def test_the_correction_is_within_twice_the_least_and_starts_from_the_last(needed):
+    H, A, _, _ = saddle()
+    Z = np.linalg.svd(A)[2][6:].T
+    H = H - np.linalg.eigvalsh(Z.T @ H @ Z)[0] * np.eye(14)
+    factors = gx.sbls.factorize(H - needed * np.eye(14), A)
+    assert needed < factors.perturbation < 2.03 * needed
+    for change in 1.1, 0.7, 1e-2:
+        before, needed = factors._ledger.factorizations, change * needed
+        assert needed < factors.update(H=H - needed * np.eye(14)).perturbation < 2.03 * needed
+        assert factors._ledger.factorizations - before <= (5 if change > 0.5 else 9)
+    assert not factors.update(H=H + np.eye(14)).perturbed
+
+
+@pytest.mark.filterwarnings("ignore:.* was added to the diagonal")
+@pytest.mark.parametrize("options", [{}, {"preconditioner": -2}, {"D": np.arange(1.0, 111)}], ids=["H", "basis", "D"])
+def test_factors_can_be_pickled(on, options):
+    H, A, _, rhs = saddle(0, 110, 70, True)
+    factors = on.factorize(-H, A, **options).update(H=on.put(-1.3 * H))
+    if on.name.endswith("double"):
+        copy = deepcopy(factors)  # the stand-in's arrays cannot be pickled
+    else:
+        copy = pickle.loads(pickle.dumps(factors))
+    assert (repr(copy), copy.inertia) == (repr(factors), factors.inertia)
+    assert on.solve(copy, rhs) == pytest.approx(on.solve(factors, rhs))
+    assert on.solve(copy.update(A=on.put(2 * A)), rhs) == pytest.approx(on.solve(factors.update(A=on.put(2 * A)), rhs))
+
+
+@pytest.mark.parametrize("repeats", [0, 300])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_dense_columns_border_the_schur_complement(repeats, sign, monkeypatch):
+    monkeypatch.setattr("galahad_xp.linalg.rank._WIDEST", 8)  # so that repeated rows must be found all at once
+    rng, m = np.random.default_rng(0), 1200
+    step = sp.eye_array(m, m - 1) - sp.eye_array(m, m - 1, k=-1)  # only the dense columns complete its rank
+    A = sp.hstack([step, 1 + rng.random((m, 2))], format="csr")[np.r_[:m, :repeats]]
+    H, xy = sp.diags_array(np.r_[np.ones(m), sign * 1e-3]), rng.standard_normal(sum(A.shape))
+    result = gx.sbls.solve(H, A, None, rhs := np.r_[H @ xy[: m + 1] + A.T @ xy[m + 1 :], A @ xy[: m + 1]])
+    assert result.success and result.norm_residual < 1e-10 * abs(rhs).max() and result.rank == m
+    assert result.nfacts <= 10 and result.factorization_real < 20 * m
+    assert gx.sbls.factorize(abs(H), A).factorization == 1
+
+
+def test_the_advice_for_memory_names_what_is_left_to_try(monkeypatch):
+    monkeypatch.setattr("galahad_xp.backends.memory.allowance", lambda: 1e6)
+    with pytest.raises(gx.FactorizationError, match="preconditioner='block'") as caught:
+        gx.sbls.solve(np.eye(1100), np.eye(1100) + 1, rhs=np.ones(2200), preconditioner="diagonal")
+    assert "diagonal" not in str(caught.value)
+
+
+@pytest.mark.skipif(sys.platform != "linux" or "rslab" not in choice.OPTIONAL, reason="it takes Linux and rslab")
+@pytest.mark.parametrize("stacks", [1.3, 2.2])
+def test_an_analysis_leaves_a_capped_address_space_to_the_factors(stacks):
+    script = f"""if True:
+        import resource, scipy.sparse as sp
+        from galahad_xp.backends import memory
+        from galahad_xp.backends.factorizations import rslab
+
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + int({stacks} * 2**32),) * 2)
+        before = memory.address_space()
+        rslab._analysed(sp.diags_array([2.0, -1], offsets=[0, 1], shape=(70000, 70000), format="csr"), "metis", 0)
+        assert memory.address_space() > 0.7 * before
+    """
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr

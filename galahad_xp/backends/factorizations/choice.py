@@ -150,7 +150,8 @@ class _Libraries:
 
 def _rslab(upper: Any, profile: Envelope) -> Any:
     """A cut through a tenth of the rows says nothing of the kind of matrix that dissection suits."""
-    return OPTIONAL["rslab"].Rslab(upper, profile.width if 10 * profile.width < upper.shape[0] else 0)
+    cut = profile.width if 10 * profile.width < upper.shape[0] else 0
+    return OPTIONAL["rslab"].Rslab(upper, cut, profile.entries * _BYTES_PER_ENTRY)
 
 
 def estimate(K: Matrix) -> tuple[float, float]:

@@ -18,10 +18,12 @@ _DISSECTION = 2e4  # operations for each entry of the matrix, beyond which neste
 _WORTH_THREADS = 5e9  # and in all
 _WIDE = 5e4  # operations for each entry, beyond which wider supernodes pay
 _PASSES = 2  # that refine each cut of a dissection. More take longer than they save.
+_TRIALS = 3  # first cuts, of which the best is refined
 _CUTS = 8.0  # minimum fill takes about so many times the cube of a cut's size
 # Its own thresholds leave the large fronts at the root to one thread for too long.
 _THREADS = {"threads": ("auto", 4), "fork_min_flops": 10**7, "par_cdiv": 10**6}
 _STACK_PER_ROW, _LARGEST_STACK = 2**15, 2**33  # bytes
+_ANALYSIS_PER_ENTRY = 200  # more bytes than an analysis needs
 
 
 def _imported() -> Any:
@@ -53,21 +55,22 @@ def _enter() -> None:
 
 
 class Rslab:
-    """`cut` is the size of a set of rows that is known to split the matrix in two, if there is a small one."""
+    """`cut` is the size of a set of rows that is known to split the matrix in two, if there is a small one.
+    `most` is a bound on the bytes of its factors."""
 
     name = "rslab"
 
-    def __init__(self, upper: Any, cut: int = 0) -> None:
+    def __init__(self, upper: Any, cut: int = 0, most: float = 0.0) -> None:
         # Nested dissection takes long to find, and very long with a dense row, but saves on heavy factors.
         crowded = np.bincount(upper.indices).max() + np.diff(upper.indptr).max() > 10 * upper.shape[0] ** 0.5
         heavy = max(_WORTH_THREADS, _DISSECTION * upper.nnz)
         dissect = not crowded and _CUTS * cut**3 > heavy
-        self._analysis = _analysed(upper, "metis" if dissect else "amf")
+        self._analysis = _analysed(upper, "metis" if dissect else "amf", most)
         self.work = float(self._analysis.estimate_memory()["factor_flops"])  # of one factorization, at most
         if not dissect and self.work > heavy and not crowded:
-            self._analysis = min(self._analysis, _analysed(upper, "metis"), key=lambda a: a.factor_nnz)
+            self._analysis = min(self._analysis, _analysed(upper, "metis", most), key=lambda a: a.factor_nnz)
         elif not dissect and self.work > _WIDE * upper.nnz:
-            self._analysis = _analysed(upper, "amf", narrowest=128)
+            self._analysis = _analysed(upper, "amf", most, narrowest=128)
         self.entries = int(self._analysis.factor_nnz)
 
     def factorize(self, values: Any) -> int | None:
@@ -85,22 +88,29 @@ class Rslab:
         return factors.solve_many(np.ascontiguousarray(B))
 
 
-def _analysed(upper: Any, ordering: str, narrowest: int = 16) -> Any:
+def _analysed(upper: Any, ordering: str, most: float, narrowest: int = 16) -> Any:
     _enter()
     threads = 2 if ordering == "metis" else 1
-    with guarded("rslab's analysis", Status.ANALYSIS_FAILED), _without_greedy_stacks(upper.shape[0], threads):
+    with guarded("rslab's analysis", Status.ANALYSIS_FAILED), _without_greedy_stacks(upper, threads, most):
         return rslab.analyze(
-            upper.T, path="ldlt", ordering=ordering, nemin=narrowest, nd_fm_passes=_PASSES, threads=threads
+            upper.T,
+            path="ldlt",
+            ordering=ordering,
+            nemin=narrowest,
+            nd_fm_passes=_PASSES,
+            nd_init_trials=_TRIALS,
+            threads=threads,
         )
 
 
-def _without_greedy_stacks(order: int, threads: int) -> AbstractContextManager[Any]:
+def _without_greedy_stacks(upper: Any, threads: int, most: float) -> AbstractContextManager[Any]:
     """Each thread of an analysis reserves gigabytes of stack for good, or does without if they cannot be had.
 
-    That is harmless unless address space is capped. Where they would take most of the rest, they are made not to fit.
+    That is harmless unless address space is capped. Where they would take most of the rest, or what the factors
+    may need, not even one is left room: the first thread would keep its stack although the second got none.
     """
-    stack = min(2 ** math.ceil(math.log2(_STACK_PER_ROW * order)), _LARGEST_STACK)
+    stack = min(2 ** math.ceil(math.log2(_STACK_PER_ROW * upper.shape[0])), _LARGEST_STACK)
     left = memory.address_space()
-    if not threads * stack <= left < 2 * threads * stack:
+    if left - threads * stack >= max(0.4 * left, 2 * most) or not _ANALYSIS_PER_ENTRY * upper.nnz < stack <= left:
         return nullcontext()
     return mmap.mmap(-1, int(left - 0.9 * stack), flags=mmap.MAP_PRIVATE, prot=0)
