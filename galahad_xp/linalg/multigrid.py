@@ -8,14 +8,12 @@ from typing import NamedTuple
 from galahad_xp.backends.aggregation import aggregates
 from galahad_xp.backends.protocol import Matrix
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import norms
 
 _COARSEST = 200  # the order up to which a matrix is inverted
 _STRENGTH = 0.2  # on the finest level. It halves on each, since coarse rows have more and smaller entries.
 _STEPS = (1.12, 3.2)  # of Jacobi's method, for eigenvalues up to one: a Chebyshev polynomial that damps the upper ones
 _SMOOTHING = 1.5  # the length of the one step that smooths an aggregate
-_POWERS = 6  # steps of the power method, whose estimate is then within
-_MARGIN = 1.2  # this factor of the largest eigenvalue
+_BOLDER = 1.18  # those steps are stable up to 1.2, and the eigenvalues of a coarse level stay well below their bound
 _NULL = 1e-11  # a scaled eigenvalue or row below this is the rounding of a zero
 
 
@@ -39,7 +37,7 @@ class Multigrid:
             if K.shape[0] <= _COARSEST:
                 self._coarsest = _pseudoinverse(K, weights)
                 return
-            weights = weights / _largest_eigenvalue(K, weights) if self._levels else weights
+            weights = _BOLDER * weights if self._levels else weights
             groups, P = aggregates(K, _STRENGTH / 2 ** len(self._levels)), None
             if groups.nnz:
                 P = groups + K.product(groups).scaled(rows=-_SMOOTHING * weights)
@@ -60,15 +58,6 @@ class Multigrid:
         for weights in steps:
             x += weights * (rhs - K @ x)
         return x
-
-
-def _largest_eigenvalue(K: Matrix, weights: Array) -> Array:
-    """A bound on that of diag(weights) K, which on a coarse level is well below one."""
-    backend, root = K.backend, K.backend.xp.sqrt(weights)
-    v = backend.random(weights.shape)
-    for _ in range(_POWERS):
-        v = root * (K @ (root * backend.quotient(v, norms(backend, v))))
-    return backend.clip(_MARGIN * norms(backend, v), 0.5, 1.0)
 
 
 def _pseudoinverse(K: Matrix, weights: Array) -> Array:

@@ -34,23 +34,32 @@ def block_inverse(K: Blocks, M_H: Map | None, M_S: Map | None) -> Map:
     xp, n, m = K.backend.xp, K.n, K.A.shape[0]
     if M_H is None or M_S is None:
         h = natural_scale(K)[:n, :] ** -2  # the diagonal of H, without its zeros
-        share = _row_share(K.H, h)
-        M_H = M_H or _multigrid(K.H, share) or (lambda V: V / h)
+        share, units = _row_share(K.H, h)
+        M_H = M_H or _multigrid(K.H, h, share, units) or (lambda V: V / h)
         M_S = M_S or _schur_inverse(K, h, share)
     return lambda V: xp.concat([M_H(V[:n, :]), M_S(V[n:, :])]) if m else M_H(V)
 
 
-def _row_share(M: Block, diagonal: Array) -> float:
-    """What a typical row sums to, beside its diagonal entry: zero for a Laplacian, and at least one for a mass."""
-    xp = M.backend.xp
-    return float(xp.sort((M @ xp.ones_like(diagonal)) / diagonal, axis=0)[diagonal.shape[0] // 2, 0])
+def _row_share(M: Block, diagonal: Array) -> tuple[float, Array | None]:
+    """What a typical row sums to, beside its diagonal entry: zero for a Laplacian, and at least one for a mass.
+
+    If the sums are far smaller in the units that make the diagonal one, those units come with it.
+    """
+    backend, xp = M.backend, M.backend.xp
+    candidates = xp.ones_like(diagonal), 1 / xp.sqrt(diagonal)
+    shares = (xp.sort(abs(M @ v) / (diagonal * v), axis=0)[diagonal.shape[0] // 2, 0] for v in candidates)
+    plain, scaled = backend.read(*shares)
+    return (scaled, candidates[1]) if scaled + EPS**0.5 < plain / 10 else (plain, None)
 
 
-def _multigrid(M: Block, share: float) -> Map | None:
-    """A cycle, if M needs one and it can be had."""
+def _multigrid(M: Block, diagonal: Array, share: float, units: Array | None) -> Map | None:
+    """A cycle, if M needs one and it can be had. `diagonal` stands in for the zeros of M's own."""
     if isinstance(M, Operator) or not (M.is_sparse and share < _NEAR_DIAGONAL and aggregation.is_available()):
         return None
-    return Multigrid(M)
+    if M.backend.xp.any(missing := M.diagonal() == 0):
+        M = M + M.backend.diagonal_matrix(M.backend.xp.where(missing, diagonal, 0.0))
+    cycle = Multigrid(M if units is None else M.scaled(units, units))
+    return cycle if units is None else lambda V: units * cycle(units * V)
 
 
 def _schur_inverse(K: Blocks, h: Array, share: float) -> Map:
@@ -75,9 +84,7 @@ def _schur_inverse(K: Blocks, h: Array, share: float) -> Map:
     short = Subset(backend, short_columns(A))  # each of the others changes only one eigenvalue
     S: Matrix = A.take(columns=short.indices).T.gram(short.pick(1 / h))
     S = S if C is None else S + C
-    if not xp.all(S.diagonal() > 0):
-        S = S + backend.diagonal_matrix(xp.where(S.diagonal() > 0, 0.0, diagonal - S.diagonal()))
-    if (cycle := _multigrid(S, _row_share(S, diagonal))) is None:
+    if (cycle := _multigrid(S, diagonal, *_row_share(S, diagonal))) is None:
         return jacobi
     return cycle if share >= _NEAR_DIAGONAL else lambda V: jacobi(V) + share * cycle(V)
 
@@ -88,6 +95,8 @@ class BlockIteration:
     def __init__(self, K: Blocks, inverse: Map, control: Control, monitor: Monitor, give: Map) -> None:
         self._K, self._inverse = K, inverse
         self._backend, self._control, self._monitor, self._give = K.backend, control, monitor, give
+        self._rounding = max(getattr(M, "precision", EPS) for M in (K.H, K.A, K.C))  # of a product
+        self._aim = control.stop_relative if self._rounding == EPS else max(control.stop_relative, 10 * self._rounding)
 
     def solve(self, rhs: Array, V: Array, precision: float) -> Outcome:
         judge = Judge(self._K, natural_scale(self._K), precision, ROW_SLACK * self._control.stop_relative)
@@ -99,36 +108,39 @@ class BlockIteration:
             outcome = judge.outcome(answer, rhs, partial(self._roughly, answer.V), _PURIFICATIONS)
             if outcome.status is not Status.SINGULAR and (status := self._monitor.reason_to_stop()):
                 return Outcome(answer.V, status, status.message)
-            if outcome.status is not Status.ILL_CONDITIONED or outcome.is_rounding or not flat:
+            may_gain = self._backend.xp.any(flat & (answer.error > _ROUNDINGS**2 * self._rounding))
+            if outcome.status is not Status.ILL_CONDITIONED or outcome.is_rounding or not may_gain:
                 break
         return outcome
 
     def _shortfall(self, answer: Answer, rhs: Array) -> Array:
         """The factor by which each column's residual is still too large: scaled, by rows, or in the caller's units."""
         backend, xp, control = self._backend, self._backend.xp, self._control
-        avoidable = abs(answer.residual) - _ROUNDINGS * EPS * self._K.terms(answer.V)
+        avoidable = abs(answer.residual) - _ROUNDINGS * self._rounding * self._K.terms(answer.V)
         plain = backend.quotient(xp.max(avoidable, axis=0), xp.max(abs(rhs), axis=0))
         error = xp.maximum(answer.norm, xp.maximum(answer.error, plain) / ROW_SLACK)
-        relative = xp.where(error == 0, 0.0, error / control.stop_relative)
+        relative = xp.where(error == 0, 0.0, error / self._aim)
         if not control.stop_absolute:
             return relative
         return xp.minimum(relative, norms(backend, answer.residual) / control.stop_absolute)
 
-    def _improved(self, judge: Judge, answer: Answer, rhs: Array, flatness: float) -> tuple[Answer, bool]:
-        """The best answer of several rounds, and whether a column of it went flat."""
+    def _improved(self, judge: Judge, answer: Answer, rhs: Array, flatness: float) -> tuple[Answer, Array]:
+        """The best answer of several rounds, and which of its columns went flat."""
         backend, xp = self._backend, self._backend.xp
         flat = backend.full(rhs.shape[1], False)
         for done in range(_ROUNDS):
             shortfall = self._shortfall(answer, rhs)
             if not xp.any(pending := (shortfall > 1) & ~flat) or self._monitor.reason_to_stop():
                 break
-            goal = xp.where(pending, backend.clip(_MARGIN ** (done + 1) / shortfall, 100 * EPS, 1.0), 1.0)
+            goal = xp.where(
+                pending, backend.clip(_MARGIN ** (done + 1) / shortfall, _ROUNDINGS * self._rounding, 1.0), 1.0
+            )
             last = self._run(answer.residual, goal, flatness, answer.V, 1.0)
             trial, flat = judge.examine(answer.V + last.X, rhs), flat | last.flat
             answer = answer.replaced_by(
                 xp, trial, (self._shortfall(trial, rhs) < shortfall) | (trial.norm < answer.norm)
             )
-        return answer, bool(xp.any(flat))
+        return answer, flat
 
     def _roughly(self, V: Array, rhs: Array) -> Array:
         """A solve in the search for a null vector, during which the answer stays V."""

@@ -227,10 +227,8 @@ def test_the_correction_is_within_twice_the_least_and_starts_from_the_last(neede
 def test_factors_can_be_pickled(on, options):
     H, A, _, rhs = saddle(0, 110, 70, True)
     factors = on.factorize(-H, A, **options).update(H=on.put(-1.3 * H))
-    if on.name.endswith("double"):
-        copy = deepcopy(factors)  # the stand-in's arrays cannot be pickled
-    else:
-        copy = pickle.loads(pickle.dumps(factors))
+    is_stand_in = on.name.endswith("double")  # its arrays cannot be pickled
+    copy = deepcopy(factors) if is_stand_in else pickle.loads(pickle.dumps(factors))
     assert (repr(copy), copy.inertia) == (repr(factors), factors.inertia)
     assert on.solve(copy, rhs) == pytest.approx(on.solve(factors, rhs))
     assert on.solve(copy.update(A=on.put(2 * A)), rhs) == pytest.approx(on.solve(factors.update(A=on.put(2 * A)), rhs))

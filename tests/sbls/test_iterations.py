@@ -51,6 +51,23 @@ def test_with_multigrid_the_steps_do_not_grow(k, mass, viscosity):
 
 
 @with_amg
+def test_multigrid_finds_the_units_of_the_unknowns():
+    H, A, rhs = cavity(40)
+    units = sp.diags_array(10 ** np.random.default_rng(0).uniform(-1, 1, H.shape[0]))
+    H, A = units @ H @ units, A @ units
+    assert_solved(gx.sbls.solve(H, A, rhs=rhs, preconditioner="block"), H, A, rhs, 80)
+
+
+@with_amg
+@pytest.mark.parametrize("viscosity", [1, 0], ids=["on H", "on S"])
+def test_minres_proves_a_conflict(viscosity):
+    H, A, rhs = cavity(30, 1 - viscosity, viscosity)
+    rhs[-1] = 0.25
+    with pytest.raises(gx.FactorizationError, match=r"no solution.* by 0\.25"):
+        gx.sbls.solve(H, A, rhs=rhs, preconditioner="block", maxit=400)
+
+
+@with_amg
 def test_multigrid_runs_on_every_back_end(on):
     H, A, rhs = cavity(16)
     rhs = np.c_[rhs, 0 * rhs, 1e-200 * np.r_[rhs[::-1][256:], rhs[-256:]]]
@@ -72,7 +89,7 @@ def test_a_cycle_is_symmetric_and_definite(kind):
     with HOST.quiet():
         M = Multigrid(HOST.from_host(sp.csr_array(K)))(np.eye(484))
     assert abs(M - M.T).max() < 1e-11 * abs(M).max()
-    assert 1e-3 < np.linalg.eigvalsh(M)[0] and abs(M).max() < 1e3
+    assert np.linalg.eigvalsh(M)[0] > 1e-3 and abs(M).max() < 1e3
 
 
 def test_without_the_extra_the_blocks_are_diagonal(monkeypatch):
@@ -104,6 +121,26 @@ def test_exact_blocks_take_three_steps(form):
 def test_one_block_may_be_given_with_operators():
     H, A, rhs = cavity(20)
     assert_solved(gx.sbls.solve(*map(aslinearoperator, (H, A)), rhs=rhs, M_H=splu(H.tocsc()).solve), H, A, rhs, 60)
+
+
+def test_h_may_have_empty_rows():
+    L, one = laplacian(16), sp.eye_array(256)
+    H, A, rhs = sp.block_diag([L, 0 * one], format="csr"), sp.hstack([one, -one], format="csr"), np.cos(np.arange(768))
+    assert_solved(gx.sbls.solve(H, A, rhs=rhs, preconditioner="block"), H, A, rhs, 600)
+
+
+def test_operators_in_single_precision_stop_at_their_rounding():
+    H, A, rhs = (M.astype(np.float32) for M in cavity(12))
+    result = gx.sbls.solve(*map(aslinearoperator, (H, A)), rhs=rhs, preconditioner="block")
+    assert result.success and result.iter < 300 and result.norm_residual < 1e-4
+
+
+def test_a_penalty_hides_no_row_from_minres():
+    H, A, rhs = cavity(20)
+    penalty = 1e30 * (np.arange(760) % 60 == 0)
+    H, rhs = H + sp.diags_array(penalty), rhs + np.r_[penalty, np.zeros(400)]
+    result = gx.sbls.solve(H, A, rhs=rhs, preconditioner="block")
+    assert result.success and result.x == pytest.approx(gx.sbls.solve(H, A, rhs=rhs).x, abs=1e-6)
 
 
 def test_minres_goes_on_past_one_small_eigenvalue():
