@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Backend
-from galahad_xp.core.types import Array, Map
+from galahad_xp.core.types import EPS, Array, Map
 
 
 class Iterate(NamedTuple):
@@ -45,7 +45,8 @@ def minres(backend: Backend, product: Map, inverse: Map, rhs: Array, goal: Array
         new_v -= (alpha * inverse_beta) * v
         new_v -= quotient(beta, old_beta) * old_v
         new_z = inverse(new_v)
-        new_beta = xp.where(running, xp.sqrt(backend.dot(new_v, new_z)), 0.0)
+        square = backend.dot(new_v, new_z)  # rounding may take a zero below zero
+        new_beta = xp.where(~running | ((square < 0) & (-square <= EPS * (alpha**2 + norm**2))), 0.0, xp.sqrt(square))
 
         # Givens's rotations make its tridiagonal matrix triangular.
         pivot = cos * alpha - old_cos * sin * beta

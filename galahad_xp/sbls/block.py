@@ -132,14 +132,11 @@ class BlockIteration:
             shortfall = self._shortfall(answer, rhs)
             if not xp.any(pending := (shortfall > 1) & ~flat) or self._monitor.reason_to_stop():
                 break
-            goal = xp.where(
-                pending, backend.clip(_MARGIN ** (done + 1) / shortfall, _ROUNDINGS * self._rounding, 1.0), 1.0
-            )
-            last = self._run(answer.residual, goal, flatness, answer.V, 1.0)
+            goal = backend.clip(_MARGIN ** (done + 1) / shortfall, _ROUNDINGS * self._rounding, 1.0)
+            last = self._run(answer.residual, xp.where(pending, goal, 1.0), flatness, answer.V, 1.0)
             trial, flat = judge.examine(answer.V + last.X, rhs), flat | last.flat
-            answer = answer.replaced_by(
-                xp, trial, (self._shortfall(trial, rhs) < shortfall) | (trial.norm < answer.norm)
-            )
+            gains = (self._shortfall(trial, rhs) < shortfall) | (trial.norm < answer.norm)
+            answer = answer.replaced_by(xp, trial, gains)
         return answer, flat
 
     def _roughly(self, V: Array, rhs: Array) -> Array:

@@ -174,8 +174,8 @@ class Factorization:
         """The solution (x, y) of K_G (x, y) = rhs, stacked as rhs is: (n + m,) or (n + m, k).
 
         With G = H, it raises `FactorizationError` if the system is proven to have no solution, and warns if it returns
-        a point that is not accurate. With any other G it is a preconditioner, and does neither. `status` tells in
-        every case.
+        a point that is not accurate. With any other G it is a preconditioner, and does neither. `status` tells
+        of any point that it returns.
         """
         V, outcome = self._solved(rhs)
         if outcome.status is Status.SINGULAR and self.preconditioner == EXACT:

@@ -238,10 +238,17 @@ class Preconditioner:
         if is_exact and self.rows.are_all_used and self._is_regular:
             return Outcome(V)  # polishing has made a stricter test than the judge's, on the same system
         answer = self.judge.examine(V, rhs)
-        if not (self._is_regular or self._backend.xp.all(self.judge.holds(answer))):
-            answer = self.judge.with_damping(answer, rhs, self._solve_damped)
-        while (outcome := self._verdict(answer, rhs)).status is Status.ILL_CONDITIONED and self._retreat(answer, rhs):
-            answer = self.judge.better(answer, self.judge.examine(self._refined(rhs)[0], rhs))
+        try:
+            if not (self._is_regular or self._backend.xp.all(self.judge.holds(answer))):
+                answer = self.judge.with_damping(answer, rhs, self._solve_damped)
+            while (outcome := self._verdict(answer, rhs)).status is Status.ILL_CONDITIONED:
+                if not self._retreat(answer, rhs):
+                    break
+                answer = self.judge.better(answer, self.judge.examine(self._refined(rhs)[0], rhs))
+        except FactorizationError:
+            if self._is_regular:
+                raise
+            return self.judge.outcome(answer, rhs, None)  # a singular matrix may defeat them, but the point stands
         return outcome
 
     def _refined(self, rhs: Array) -> tuple[Array, bool]:

@@ -115,8 +115,9 @@ def solve(
     caller = identify(backend, data, extras)
     kind = arguments.chosen_preconditioner(control, options, extras)
     with monitor, caller.backend.quiet():
-        if any(map(stack.is_stack, (H, A, C))):
-            _refuse("a stack", control, FOR_FACTORS | {"affine"}, x0=x0, preconditioner=None if kind == EXACT else kind)
+        if stacked := [name for name in "HAC" if stack.is_stack(data[name])]:
+            what, choice = f"a stack, as {stacked[0]} is", None if kind == EXACT else kind
+            _refuse(what, control, FOR_FACTORS | {"affine"}, x0=x0, preconditioner=choice)
             return _solve_stack(caller, monitor, data)
         factors = None if kind == BLOCK else _factorized(caller, control, kind, monitor, data | extras)
         return _solve_one(caller, control, monitor, factors, data | extras)
@@ -127,7 +128,7 @@ def _refuse(what: str, control: Control, useless: set[str], **others: Any) -> No
         *(name for name, value in others.items() if value is not None),
         *sorted(useless & {*changed(control)}),
     ]:
-        raise InputError(f"{name} has no use with {what}, so leave it out")
+        raise InputError(f"{name} has no use with {what}; leave it out")
 
 
 def _factorized(caller: Caller, control: Control, kind: int, monitor: Monitor, given: dict[str, Any]) -> Factorization:

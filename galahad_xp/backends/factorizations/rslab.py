@@ -17,8 +17,8 @@ from galahad_xp.core.status import Status
 _DISSECTION = 2e4  # operations for each entry of the matrix, beyond which nested dissection repays its search
 _WORTH_THREADS = 5e9  # and in all
 _WIDE = 5e4  # operations for each entry, beyond which wider supernodes pay
+_WIDE_NODES = {"nemin": 128, "amalgamation": "adjacency"}
 _PASSES = 2  # that refine each cut of a dissection. More take longer than they save.
-_TRIALS = 3  # first cuts, of which the best is refined
 _CUTS = 8.0  # minimum fill takes about so many times the cube of a cut's size
 # Its own thresholds leave the large fronts at the root to one thread for too long.
 _THREADS = {"threads": ("auto", 4), "fork_min_flops": 10**7, "par_cdiv": 10**6}
@@ -70,7 +70,7 @@ class Rslab:
         if not dissect and self.work > heavy and not crowded:
             self._analysis = min(self._analysis, _analysed(upper, "metis", most), key=lambda a: a.factor_nnz)
         elif not dissect and self.work > _WIDE * upper.nnz:
-            self._analysis = _analysed(upper, "amf", most, narrowest=128)
+            self._analysis = _analysed(upper, "amf", most, **_WIDE_NODES)
         self.entries = int(self._analysis.factor_nnz)
 
     def factorize(self, values: Any) -> int | None:
@@ -88,19 +88,11 @@ class Rslab:
         return factors.solve_many(np.ascontiguousarray(B))
 
 
-def _analysed(upper: Any, ordering: str, most: float, narrowest: int = 16) -> Any:
+def _analysed(upper: Any, ordering: str, most: float, **settings: Any) -> Any:
     _enter()
     threads = 2 if ordering == "metis" else 1
     with guarded("rslab's analysis", Status.ANALYSIS_FAILED), _without_greedy_stacks(upper, threads, most):
-        return rslab.analyze(
-            upper.T,
-            path="ldlt",
-            ordering=ordering,
-            nemin=narrowest,
-            nd_fm_passes=_PASSES,
-            nd_init_trials=_TRIALS,
-            threads=threads,
-        )
+        return rslab.analyze(upper.T, path="ldlt", ordering=ordering, nd_fm_passes=_PASSES, threads=threads, **settings)
 
 
 def _without_greedy_stacks(upper: Any, threads: int, most: float) -> AbstractContextManager[Any]:
