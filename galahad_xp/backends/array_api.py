@@ -1,7 +1,7 @@
 """The back end for any array-API namespace. Dense work stays on its device; sparse work visits the host."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from functools import cache, cached_property
 from typing import Any
 
@@ -13,8 +13,9 @@ from scipy.sparse.linalg import LinearOperator
 from galahad_xp.backends import memory
 from galahad_xp.backends.factorizations import choice, superlu, unsymmetric
 from galahad_xp.backends.factorizations.ordering import envelope
+from galahad_xp.backends.factorizations.shifted import least_shifted
 from galahad_xp.backends.machine import CPU, GPU, Machine
-from galahad_xp.backends.protocol import NOT_DEFINITE, SHIFTS, Factors, Kind, Matrix, Plan
+from galahad_xp.backends.protocol import NOT_DEFINITE, Factors, Kind, Matrix, Plan
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, ArrayLike, Map
@@ -199,13 +200,12 @@ class ArrayApiBackend:
     def semidefinite(self, M: Array, diagonal: Array) -> Map:
         count, order, _ = M.shape
         identity = self.xp.eye(order, dtype=M.dtype, device=self.device)
-        for shift in (SHIFTS[0] * order**0.5, *SHIFTS[1:]):
+
+        def factorize(shift: float) -> Map:
             shifted = M + identity * (diagonal + shift)[:, None, :]
-            with suppress(FactorizationError):
-                solve = self.cholesky(shifted if count > 1 else shifted[0, ...])
-                break
-        else:
-            raise FactorizationError("the Gram matrix could not be factorized")
+            return self.cholesky(shifted if count > 1 else shifted[0, ...])
+
+        solve = least_shifted(factorize, order)
         return solve if count > 1 else lambda B: solve(B[0, ...])[None, ...]
 
     def triangle(self, M: Array) -> Array:

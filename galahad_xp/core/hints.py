@@ -8,7 +8,7 @@ _FIT = f"x_l x_u sigma w x_s L linear least_norm axis x0 {_SHARED}"
 ARGUMENTS = {
     "BLLS": f"{_FIT} x_stat M",
     "SLLSB": f"{_FIT} cohort total",
-    "SBLS": f"C D rhs {_SHARED}",
+    "SBLS": f"C D G M_H M_S x0 rhs {_SHARED}",
     "WCP": f"c_l c_u x_l x_u g x0 start axes c_names x_names {_SHARED}",
 }
 
@@ -23,7 +23,7 @@ _OURS = {
     "l1": ("linear",),
     "tol rtol atol gtol tolerance eps": ("stop_d", "stop_abs_d stop_rel_d", "stop_relative stop_absolute"),
     "verbose disp verbosity": ("print_level",),
-    "maxiter max_iter max_iters iter_lim": ("maxit", "maxit_pcg"),
+    "maxiter max_iter max_iters iter_lim": ("maxit",),
     "linear_solver": ("symmetric_linear_solver",),
     "groups labels": ("cohort",),
     "A_eq b_eq": ("c_l c_u", "cohort total"),

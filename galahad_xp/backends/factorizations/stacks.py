@@ -1,12 +1,14 @@
 """Stacks of semidefinite matrices on the host. Which way is the quickest depends on their order and number."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from galahad_xp.backends.factorizations.lapack import column_by_column
-from galahad_xp.backends.protocol import SHIFTS
+from galahad_xp.backends.factorizations.shifted import least_shifted
+from galahad_xp.backends.protocol import NOT_DEFINITE, SHIFTS
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Map
 
@@ -33,21 +35,20 @@ def semidefinite(M: Any, diagonal: Any) -> Map:
 
 def _factor(shifted: Any, M: Any, diagonal: Any) -> Any:
     """An upper triangle in Fortran's order. It may overwrite `shifted`."""
-    for shift in SHIFTS:
-        if shift > SHIFTS[0]:
-            shifted = M + np.diag(diagonal + shift)
-        if len(M) <= SERIAL:
-            U, failed = lapack.dpotrf(shifted.T, 0, 0, 1)  # upper, not cleaned, in place
-            if not failed:
-                return U
-            continue
+    return least_shifted(lambda shift: _upper(shifted if shift < SHIFTS[1] else M + np.diag(diagonal + shift)), len(M))
+
+
+def _upper(M: Any) -> Any:
+    if len(M) <= SERIAL:
+        U, failed = lapack.dpotrf(M.T, 0, 0, 1)  # upper, not cleaned, in place
+        if not failed:
+            return U
+    else:
         # NumPy and SciPy each bring a pool of BLAS threads, and the two slow each other down. The
         # products are NumPy's, so this is too.
-        try:
-            return np.linalg.cholesky(shifted.T).T
-        except np.linalg.LinAlgError:
-            continue
-    raise FactorizationError("the Gram matrix could not be factorized")
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(M.T).T
+    raise FactorizationError(NOT_DEFINITE)
 
 
 def _substituted(U: Any, B: Any) -> Any:
