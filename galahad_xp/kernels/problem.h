@@ -28,17 +28,19 @@ struct Matrix {
 
     // Copy a matrix of this height by columns, in strips that stay in the cache whichever way it is laid out.
     KERNEL void gather(const Input& from, Index problem, int rows, double* to) const {
-        constexpr int STRIP = 32;
+        constexpr int STRIP = 128;
+        constexpr int ABREAST = 4;
         const int length = padded(rows);
+        const int strip = from.next_row == 1 ? rows : STRIP;
         team::each(n, [&](int j) { pack(to + Index(j) * length + length - WIDTH) = Pack{}; });
-        for (int first = 0; first < rows; first += STRIP) {
-            const int count = rows - first < STRIP ? rows - first : STRIP;
-            team::each(n, [&](int j) {
-                const double* source = &from(problem, first, j);
-                double* target = to + Index(j) * length + first;
-                for (int i = 0; i < count; i++) {
-                    target[i] = source[i * from.next_row];
-                }
+        for (int first = 0; first < rows; first += strip) {
+            const int count = rows - first < strip ? rows - first : strip;
+            const int whole = from.next_row == 1 ? 0 : n / ABREAST * ABREAST;
+            auto corner = [&](int j) { return to + Index(j) * length + first; };
+            team::each<ABREAST>(
+                whole, [&](int j) { copy_block<ABREAST>(from, &from(problem, first, j), count, corner(j), length); });
+            team::each(n - whole, [&](int j) {
+                copy_block<1>(from, &from(problem, first, whole + j), count, corner(whole + j), length);
             });
         }
     }
@@ -64,6 +66,15 @@ struct Matrix {
     }
 
   private:
+    template <int COLUMNS>
+    KERNEL static void copy_block(Input layout, const double* source, int rows, double* target, Index length) {
+        for (int i = 0; i < rows; i++) {
+            for (int k = 0; k < COLUMNS; k++) {
+                target[k * length + i] = source[i * layout.next_row + k * layout.next_column];
+            }
+        }
+    }
+
     KERNEL void form_gram(const double* w, double* scratch) {
         team::each(n, [&](int j) { pack(row(j) + width - WIDTH) = Pack{}; });
         for (int j = 0; j < n; j += 2) {

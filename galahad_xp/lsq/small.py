@@ -6,7 +6,7 @@ Whatever the kernel or the judge does not accept goes the usual way, which also 
 
 from functools import lru_cache
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from galahad_xp.backends.detect import HOST, VARIABLE
 from galahad_xp.core.monitor import Progress
@@ -23,10 +23,19 @@ _LIMITS = {"maxit": (int,), "cpu_time_limit": _NUMBERS, "clock_time_limit": _NUM
 _new, _set = object.__new__, object.__setattr__  # the constructors of frozen classes would take longer than the solve
 
 
+class _Plan(NamedTuple):
+    """What depends on the shape alone."""
+
+    settings: Settings
+    limit: float  # the judge's
+    fields: dict[str, Any]  # of the result
+    is_brief: bool
+    takes_gram: bool
+
+
 @lru_cache(256)
-def _plan(shape: tuple[int, ...], form: int, has_total: bool) -> tuple[Settings, float, dict[str, Any]] | None:
-    """What depends on the shape alone: the kernel's settings, the judge's limit and most fields of the result."""
-    if len(shape) != 2 or shape[0] * shape[1] > tuning.SMALL_CALL or (form == SQUARES and tuning.takes_gram(*shape, 1)):
+def _plan(shape: tuple[int, ...], form: int, has_total: bool) -> _Plan | None:
+    if len(shape) != 2 or not tuning.has_short_cut(*shape):
         return None
     fields = {"status": Status.SUCCESS, "success": True, "message": Status.SUCCESS.message, "method": NAME}
     fields |= {"nfacts": 1, "factorization_real": min(shape) ** 2, "linear_solver": "dense", "cg_iter": 0}
@@ -34,11 +43,12 @@ def _plan(shape: tuple[int, ...], form: int, has_total: bool) -> tuple[Settings,
     fields |= (
         {"y": None, "primal_infeasibility": None, "complementary_slackness": 0.0, "nbacts": 0} if has_total else {}
     )
-    return settings(*shape, IterationOptions.infinity), judge.limit(shape[1]), fields
+    is_brief, takes_gram = shape[0] * shape[1] <= tuning.BRIEF_CALL, form == SQUARES and tuning.takes_gram(*shape, 1)
+    return _Plan(settings(*shape, IterationOptions.infinity), judge.limit(shape[1]), fields, is_brief, takes_gram)
 
 
 def _most_iterations(options: dict[str, Any]) -> int:
-    """-1 unless the options are limits that let the kernel start. It would not look at the time in so short a run."""
+    """-1 unless the options are limits that let the kernel start."""
     for name, value in options.items():
         if type(value) not in _LIMITS.get(name, ()) or not value > 0:
             return -1
@@ -50,19 +60,24 @@ def solve(kind: type[_R], A: Any, b: Any, form: int, terms: tuple[Any, ...], opt
     kernel, has_total, maxit = HOST.active_set, terms[7] is not None, _most_iterations(options) if options else 64
     if type(A) is not _Array or kernel is None or not isinstance(terms[1], _NUMBERS) or kernel.is_set(VARIABLE):
         return None
-    if maxit < 0 or (plan := _plan(A.shape, form, has_total)) is None:
+    if maxit < 0 or (plan := _plan(A.shape, form, has_total)) is None or (options and not plan.is_brief):
         return None
     begun = perf_counter()
-    (x, r, g, z, x_stat, y, _), figures = kernel.one(A, b, terms, form, has_total, plan[0])
-    if not figures or figures[0] != MEASURED or not figures[1] <= plan[1] or int(figures[2]) >> maxit:
+    if plan.takes_gram:
+        if terms[0] is not None or A.dtype != float:  # weights and other types must be checked first
+            return None
+        with HOST.quiet():
+            terms = *terms[:-1], A.T @ A
+    (x, r, g, z, x_stat, y, _), figures = kernel.one(A, b, terms, form, has_total, plan.settings)
+    if not figures or figures[0] != MEASURED or not figures[1] <= plan.limit or int(figures[2]) >> maxit:
         return None
-    fields, times, result = plan[2].copy(), _new(Times), _new(kind)
+    fields, times, result = plan.fields.copy(), _new(Times), _new(kind)
     _, _, steps, obj, fields["ls_obj"], dual, primal = figures
     fields["x"], fields["z"], fields["g"], fields["x_stat"], fields["r"] = x, z, g, x_stat, None if form else r
     fields["obj"], fields["dual_infeasibility"], fields["iter"] = obj, dual, (iterations := int(steps).bit_length())
     if has_total:
         fields["y"], fields["primal_infeasibility"] = y, primal
-    clock = perf_counter() - begun  # it stands for the processor's time too, as one thread works and never waits
+    clock = perf_counter() - begun  # it stands for the processor's time too, which takes long to read
     _set(times, "__dict__", {"total": clock, "factorize": clock, "clock_total": clock, "clock_factorize": clock})
     fields["time"], fields["history"] = times, (Progress(iter=iterations, method=NAME, obj=obj, dual=dual, time=clock),)
     _set(result, "__dict__", fields)

@@ -6,7 +6,7 @@ KERNEL_ORDER = 1024  # the shorter side of A. Beyond it, block methods on BLAS b
 KERNEL_ENTRIES = 2**24  # of A, which the kernel copies
 KERNEL_SPARSE, KERNEL_FILL = 128, 2**20  # the same two for a sparse A, whose factors take longer to set up
 KERNEL_OPERATOR = 64  # the most columns of an operator, which takes a product for each
-SMALL_CALL = 2**17  # the most entries of A for the short cut. Beyond them, the usual checks are a small share.
+BRIEF_CALL = 2**17  # the most entries of A in a solve that ends before the kernel would look at the time
 _FACE, _SPARE_FACE = 512, 128  # free variables: at most, and beyond twice the rows, where `WideSystem` does better
 _GRAM_ORDER = 2048  # 32 MB
 _GRAM_SHAPE = 1.5  # columns for each row. A wider A has small faces, and sifting reads few of its columns.
@@ -17,6 +17,11 @@ _GRAM_BY_BLAS = 4e6  # operations from which BLAS forms a Gram matrix more quick
 def kernel_face(o: int) -> int:
     """The most free variables, before the kernel hands over."""
     return min(2 * o + _SPARE_FACE, _FACE)
+
+
+def has_short_cut(o: int, n: int) -> bool:
+    """Whether the kernel seldom hands over, after which the usual way would repeat its work."""
+    return min(o, n) <= _FACE and o * n <= KERNEL_ENTRIES
 
 
 def kernel_steps(n: int) -> int:

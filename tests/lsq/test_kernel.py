@@ -43,8 +43,10 @@ def test_it_solves_small_tall_and_wide_fits(alone, solver, shape, terms):
     [{}, {"x_u": 0.3}, {"x0": 0.1, "maxit": 20}, {"sigma": 1, "x_s": 0.1, "linear": np.linspace(0, 1, 30)}],
     ids=len,
 )
-def test_the_short_cut_gives_the_same_bits(solver, is_gram, terms, monkeypatch):
-    (A, b), package, terms = peaks(o=60, n=30), getattr(gx, solver), PLAIN[solver] | terms
+@pytest.mark.parametrize("o", [60, 4500])  # the taller one takes its Gram matrix from BLAS, and no options
+def test_the_short_cut_gives_the_same_bits(solver, is_gram, terms, o, monkeypatch):
+    terms = {name: value for name, value in terms.items() if o == 60 or name != "maxit"}
+    (A, b), package, terms = peaks(o=o, n=30), getattr(gx, solver), PLAIN[solver] | terms
     solve, data = (package.solve_gram, (A.T @ A, A.T @ b)) if is_gram else (package.solve, (A, b))
     usual = solve(*data, **terms, control=package.Control())
     monkeypatch.setattr(Fit, "fields", lambda *given: pytest.fail("the short cut was not taken"))
