@@ -11,6 +11,7 @@ import scipy.optimize
 
 import galahad_xp as gx
 import jobs
+import saddles
 import workloads
 
 
@@ -36,7 +37,7 @@ def small():
     }
     for name, solve in calls.items():
         times = [best(lambda problem=problem, solve=solve: solve(*problem), 50) for problem in problems]
-        print(f"a 50 by 10 call, {name}: {1e3 * np.mean(times):.3f} ms")
+        print(f"a 50 by 10 call, {name}: {1e6 * np.mean(times):.1f} microseconds")
 
 
 def importing():
@@ -89,6 +90,24 @@ def growth():
         print(f"{name}, ten times the size: {time:.1f} times the time, {memory:.1f} times the memory")
 
 
+def flow():
+    times = []
+    for cells in (25_000, 250_000):  # with four unknowns each
+        p = saddles.sbls_large_cavity(0, cells)
+        times.append(best(lambda p=p: gx.sbls.solve(p["H"], p["A"], rhs=p["rhs"], preconditioner="block"), 2))
+        print(f"Stokes flow by MINRES, {len(p['rhs'])} unknowns: {times[-1]:.2f} s")
+    print(f"ten times the size: {times[1] / times[0]:.1f} times the time")
+
+
+def stack():
+    rng = np.random.default_rng(0)
+    M, A, rhs = rng.standard_normal((2000, 24, 24)), rng.standard_normal((2000, 6, 24)), rng.random((2000, 30))
+    H = M @ M.mT
+    K = np.block([[H, A.mT], [A, np.zeros((2000, 6, 6))]])
+    ours, numpy = best(lambda: gx.sbls.solve(H, A, rhs=rhs), 9), best(lambda: np.linalg.solve(K, rhs[..., None]), 9)
+    print(f"2,000 systems of order 30: {1e3 * ours:.0f} ms, {ours / numpy:.1f} times as long as numpy.linalg.solve")
+
+
 def missing():
     p = jobs.blls_signatures(0)
     seen = np.random.default_rng(0).random(p["b"].shape) > 0.1
@@ -96,7 +115,8 @@ def missing():
     print(f"blls_signatures with a tenth of b missing: {holed / whole:.1f} times as long")
 
 
-PARTS = {"small": small, "import": importing, "warm": warm, "update": update, "growth": growth, "missing": missing}
+PARTS = {"small": small, "import": importing, "warm": warm, "update": update, "growth": growth}
+PARTS |= {"flow": flow, "stack": stack, "missing": missing}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

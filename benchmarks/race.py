@@ -1,9 +1,8 @@
-#!/usr/bin/env python
-"""Time galahad_xp beside its peers on the workloads whose names start with the given prefixes.
+"""Time galahad_xp beside its peers: race.py [GROUP, or the start of a job's name ...]
 
-Each solver runs in a process of its own. Its time is the best of three calls (one, if a call takes
-over 3 s), from a SciPy or NumPy matrix to the answer. A time counts only if the answer is right.
-Memory is the peak of the whole process. The mean is geometric, and no ratio counts for more than 10.
+The groups are those of peers.toml, and "untuned". Each solver runs in a process of its own, and the solvers take turns
+for two rounds. A time is the best of all its calls, from a SciPy or NumPy matrix to the answer, and counts only if the
+answer is right. Memory is the peak of the whole process. The mean is geometric, and no ratio counts for more than 10.
 """
 
 import argparse
@@ -15,55 +14,37 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
+from pathlib import Path
 from typing import NamedTuple
 
+import constrained
 import numpy as np
+import rivals
 import scipy.sparse as sp
+import untuned
 
+import contestants
 import jobs
 import saddles
 import workloads
-from contestants import CONTESTANTS, Unsuited, cohort_matrix, saddle_matrix
+from contestants import Unsuited, cohort_matrix, saddle_matrix
 
-WORKLOADS = jobs.JOBS | saddles.JOBS | workloads.WORKLOADS
+CONTESTANTS = contestants.CONTESTANTS | rivals.CONTESTANTS
+EVERYONE = list(dict.fromkeys(name.partition("_")[2] for name in CONTESTANTS if not name.endswith("_ours")))
+GROUPS = tomllib.loads(Path(__file__).with_name("peers.toml").read_text())
+GROUPS["untuned"] = dict.fromkeys(untuned.JOBS, EVERYONE)
+WORKLOADS = jobs.JOBS | constrained.JOBS | saddles.JOBS | untuned.JOBS | workloads.WORKLOADS
 NEEDS_DATA = jobs.NEEDS_DATA | saddles.NEEDS_DATA | workloads.NEEDS_DATA
-SOLVERS = ["blls", "sllsb", "sbls", "wcp"]
-TOLERANCE = 1e-6
+TOLERANCE, RESIDUAL = 1e-6, 1e-8  # on an objective, and on the residual of a linear system
 MEMORY_CAP = 10 * 2**30
-LIBRARIES = dict(
-    ours="galahad_xp", galahad="galahad", piqp="piqp", clarabel="clarabel", spams="spams", pardiso="pypardiso"
+LIBRARIES = dict(ours="galahad_xp", galahad="galahad", pardiso="pypardiso")  # beside those of rivals.py
+PEERS = (
+    {name: name.upper() for name in ("galahad", "piqp", "daqp", "spams", "pardiso", "cholmod", "qdldl", "fista")}
+    | dict.fromkeys(["lapack", "sysv", "banded"], "LAPACK")
+    | dict(clarabel="Clarabel", lbfgsb="L-BFGS-B", minres="MINRES", amg="PyAMG", newton="Newton", pivoting="Pivoting")
+    | dict(nnls="`nnls`", lsq="`lsq_linear`", splu="`splu`")
 )
-PEERS = dict(
-    galahad="GALAHAD",
-    galahad_cg="GALAHAD",
-    piqp="PIQP",
-    clarabel="Clarabel",
-    spams="SPAMS",
-    pardiso="PARDISO",
-    lapack="LAPACK",
-    lbfgsb="L-BFGS-B",
-) | {name: f"`{name}`" for name in ("nnls", "lsq_linear", "splu")}
-# The fastest right peers, by the first prefix that matches; --all shows whether they still are.
-FASTEST = {
-    **dict.fromkeys(
-        ["blls_dense", "blls_deblur", "blls_tomography", "blls_dose", "blls_traffic", "blls_stars"], "lbfgsb"
-    ),
-    **dict.fromkeys(["blls_sparse", "blls_spikes", "blls_survey"], "galahad_cg"),
-    **dict.fromkeys(["blls_spectrum", "blls_smooth", "blls_full_row", "blls_illc1850", "blls_actuators"], "piqp"),
-    **dict.fromkeys(["blls_obstacle", "blls_slip", "blls_filter", "blls_isotopes", "sllsb_ancestry"], "piqp"),
-    **dict.fromkeys(["sllsb_wide", "sllsb_unmix", "sllsb_archetypes", "sllsb_codes"], "spams"),
-    **dict.fromkeys(["sllsb_library", "sllsb_density", "sllsb_placebos", "sllsb_in_turn"], "nnls"),
-    "blls_laplace": "piqp nnls",
-    "blls_thrusters": "lsq_linear",
-    "sllsb_dense": "piqp spams",
-    "blls": "nnls",
-    "sllsb": "piqp",
-    **dict.fromkeys(["sbls_trajectory", "sbls_predictive", "sbls_loads"], "splu"),
-    **dict.fromkeys(["sbls_spline", "sbls_kriging"], "lapack"),
-    **dict.fromkeys(["sbls_control2d", "sbls_barrier"], "galahad pardiso"),
-    "sbls": "pardiso",
-    "wcp": "clarabel",
-}
 
 
 class Run(NamedTuple):
@@ -76,13 +57,16 @@ class Run(NamedTuple):
 def prepare(solver):
     """Cap this process's memory, and import the solver's library so that the import is not timed."""
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    rivals.load(solver)
     importlib.import_module(LIBRARIES.get(solver.split("_")[0], "scipy"))
 
 
 def environment(solver):
     """GALAHAD's sparse solver refuses to start without these two settings."""
     extra = dict(OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE") if solver.startswith("galahad") else {}
-    return dict(os.environ) | extra
+    if solver in ("lbfgsb_scaled", "fista", "minres", "amg"):  # BLAS's threads slow their short vector operations
+        extra = dict(OPENBLAS_NUM_THREADS="1")
+    return {name: value for name, value in os.environ.items() if name != "OPENBLAS_CORETYPE"} | extra
 
 
 def peak_megabytes():
@@ -93,14 +77,15 @@ def peak_megabytes():
 def time_one(workload, solver, seed, out):
     prepare(solver)
     solve, best = CONTESTANTS[f"{workload.split('_')[0]}_{solver}"], np.inf
+    begun = time.perf_counter()
     try:
-        for _ in range(3):
+        for call in range(20):
             problem = WORKLOADS[workload](int(seed))  # built anew, so nothing cached on it can help
             start = time.perf_counter()
             answer = solve(problem)
             best = min(best, time.perf_counter() - start)
             del problem
-            if best > 3:
+            if best > 3 or (call >= 2 and time.perf_counter() - begun > 0.5):
                 break
         run = Run(best, peak_megabytes(), np.array(answer))
     except Unsuited:
@@ -137,6 +122,9 @@ def violation(kind, p, x):
         return np.inf
     if kind == "blls":
         return max(np.max(p["x_l"] - x.T), np.max(x.T - p["x_u"]), 0)
+    if kind == "clls":
+        c, terms = (p["C"] @ x).T, np.maximum(abs(p["C"]) @ abs(x), 1).T
+        return max(violation("blls", p, x), np.max((p["c_l"] - c) / terms), np.max((c - p["c_u"]) / terms))
     if kind == "sllsb":
         E = cohort_matrix(p)
         return max(np.abs(E @ x - 1).max(), -x[E.indices].min(), 0)
@@ -159,7 +147,7 @@ def barrier(p, x):
 def errors(kind, p, answers):
     error = {name: violation(kind, p, x) for name, x in answers.items()}
     feasible = {name: answers[name] for name in error if error[name] <= TOLERANCE}
-    if feasible and kind in ("blls", "sllsb"):
+    if feasible and kind in ("blls", "sllsb", "clls"):
         lowest = np.min([objective(p, x) for x in feasible.values()], axis=0)
         error |= {name: objective_gap(p, x, lowest) for name, x in feasible.items()}
     if feasible and kind == "wcp":
@@ -173,8 +161,13 @@ def race(workload, solvers, seed, limit):
     runs = {name: launch(workload, name, seed, limit) for name in solvers if f"{kind}_{name}" in CONTESTANTS}
     answers = {name: run.answer for name, run in runs.items() if not run.fault}
     for name, error in errors(kind, WORKLOADS[workload](seed), answers).items():
-        if not error <= TOLERANCE:
+        if not error <= (RESIDUAL if kind == "sbls" else TOLERANCE):
             runs[name] = runs[name]._replace(fault=f"wrong by {error:.0e} in {runs[name].seconds:.3g}s")
+    # A process runs at one of two speeds on a shared machine, so those that may win get a second.
+    best = min((run.seconds for name, run in runs.items() if name != "ours" and not run.fault), default=np.inf)
+    for name, run in runs.items():
+        if not run.fault and run.seconds < (3 if name == "ours" else min(3, 2 * best)):
+            runs[name] = run._replace(seconds=min(run.seconds, launch(workload, name, seed, limit).seconds))
     return runs
 
 
@@ -183,12 +176,6 @@ def speed_up(runs):
     right = {name: run.seconds for name, run in runs.items() if not run.fault}
     ours = right.pop("ours", np.inf)
     return min(right.values(), default=np.nan) / ours
-
-
-def line_up(workload, everyone):
-    if everyone:
-        return dict.fromkeys(name.partition("_")[2] for name in CONTESTANTS)
-    return ["ours", *next(peers for prefix, peers in FASTEST.items() if workload.startswith(prefix)).split()]
 
 
 def size(p):
@@ -206,32 +193,37 @@ def line(workload, seed, runs):
     ratio = "" if np.isnan(ratio) else f"**{ratio:.2f}**" if ratio < 1 else f"{ratio:.1f}"
     job = f"{build.__doc__.rstrip('.')}<br><small>`{workload}`, {size(build(seed))}</small>"
     memory = f"{ours.megabytes / peer.megabytes:.1f}" if peer.megabytes else ""
-    return f"| {job} | {mine} | {PEERS[name]} | {theirs} | {ratio} | {memory} |"
+    return f"| {job} | {mine} | {PEERS[name.split('_')[0]]} | {theirs} | {ratio} | {memory} |"
 
 
 def _rank(run):
     return bool(run.fault), run.seconds
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("prefixes", nargs="*", default=[""])
-    parser.add_argument("--seeds", type=int, default=3, help="each line is the seed with the median ratio")
-    parser.add_argument("--limit", type=float, default=60, help="seconds for one solver on one workload")
-    parser.add_argument("--all", action="store_true", help="every peer, not just the fastest")
-    args = parser.parse_intermixed_args()
-    print("| Job | Ours, ms | Peer | ms | Speed | Memory |\n|---|--:|---|--:|--:|--:|")
-    ratios = []
-    for workload in sorted(WORKLOADS, key=lambda name: SOLVERS.index(name.split("_")[0])):
-        if not workload.startswith(tuple(args.prefixes)) or (workload in NEEDS_DATA and not workloads.DATA.is_dir()):
-            continue
-        races = {seed: race(workload, line_up(workload, args.all), seed, args.limit) for seed in range(args.seeds)}
-        seed = sorted(races, key=lambda seed: np.nan_to_num(speed_up(races[seed]), nan=np.inf))[args.seeds // 2]
-        ratios.append(speed_up(races[seed]))
-        print(line(workload, seed, races[seed]), flush=True)
+def summary(ratios):
     ratios = np.array(ratios)[~np.isnan(ratios)]  # on the others, no peer was right
     mean = np.prod(np.minimum(ratios, 10)) ** (1 / len(ratios))
-    print(f"\nfaster on {np.sum(ratios > 1)} of {len(ratios)}, mean {mean:.3g}, lowest {ratios.min():.3g}")
+    return f"faster on {np.sum(ratios > 1)} of {len(ratios)}, mean {mean:.3g}, lowest {ratios.min():.3g}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("chosen", nargs="*", default=[""])
+    parser.add_argument("--seed", type=int, default=0, help="varies the data, and most sizes")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for one solver on one job")
+    parser.add_argument("--all", action="store_true", help="every peer, not just the fastest")
+    args = parser.parse_intermixed_args()
+    for group, peers in GROUPS.items():
+        chosen = [job for job in peers if group in args.chosen or job.startswith(tuple(args.chosen))]
+        if not (chosen := [job for job in chosen if job not in NEEDS_DATA or workloads.DATA.is_dir()]):
+            continue
+        print("| Job | Ours, ms | Peer | ms | Speed | Memory |\n|---|--:|---|--:|--:|--:|")
+        ratios = []
+        for job in chosen:
+            runs = race(job, ["ours", *(EVERYONE if args.all else peers[job])], args.seed, args.limit)
+            ratios.append(speed_up(runs))
+            print(line(job, args.seed, runs), flush=True)
+        print(f"\n{group}: {summary(ratios)}\n", flush=True)
 
 
 if __name__ == "__main__":

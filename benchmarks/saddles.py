@@ -95,4 +95,31 @@ def sbls_loads(seed):
     return _control(k, 2, seed) | dict(rhs=rng.standard_normal((3 * k * k, count)))
 
 
+# Too large to factorize.
+
+
+def sbls_large_cavity(seed, cells=80_000):
+    """Stokes flow in a large cube."""
+    return _closed_box(round(np.cbrt(sized(seed, cells)[1])), 3, seed) | dict(iterate=True)
+
+
+def sbls_large_channel(seed):
+    """Stokes flow on a fine plane grid."""
+    return _closed_box(round(np.sqrt(sized(seed, 150_000)[1])), 2, seed) | dict(iterate=True)
+
+
+def sbls_large_aquifer(seed):
+    """Flow through porous rock in 3-D."""
+    rng, cells = sized(seed, 120_000)
+    k = round(np.cbrt(cells))
+
+    def along(axis, M):
+        return reduce(lambda M, N: sp.kron(M, N, "csr"), [M if other == axis else sp.eye(k) for other in range(3)])
+
+    H = sp.block_diag([along(axis, _tridiagonal(k + 1, 4.0, 1.0)) for axis in range(3)])
+    A = sp.hstack([along(axis, sp.eye(k, k + 1, 1) - sp.eye(k, k + 1)) for axis in range(3)])
+    rock = sp.diags(rng.lognormal(0, 0.7, H.shape[0]))
+    return _sbls(rock @ H @ rock, A, None, seed) | dict(iterate=True)
+
+
 JOBS = {name: build for name, build in list(globals().items()) if name.startswith("sbls")}

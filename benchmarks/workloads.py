@@ -21,6 +21,11 @@ def _sllsb(A, b, cohort=None, sigma=0.0):
     return dict(A=A, b=b, cohort=cohort, sigma=sigma)
 
 
+def _clls(A, b, C, c_l, c_u, x_l=-np.inf, x_u=np.inf, sigma=0.0):
+    m = C.shape[0]
+    return _blls(A, b, x_l, x_u, sigma) | dict(C=C, c_l=np.full(m, c_l, float), c_u=np.full(m, c_u, float))
+
+
 def _scattered(rng, m, n, per_row):
     rows = np.repeat(np.arange(m), per_row)
     cols = rng.integers(n, size=rows.size)
