@@ -78,7 +78,7 @@ def _rounding(backend: Backend, G: Any) -> float:
         top = math.floor(math.log10(np.abs(numbers).max(initial=LEAST)))
         for step in 10.0 ** np.arange(top, top - 15, -1):  # so many decimals, and then so many digits
             if np.all(np.abs(numbers / step - np.rint(numbers / step)) <= 4 * EPS * np.abs(numbers / step)):
-                steps.append(step / unit)
+                steps.append(float(step / unit))
                 break
     return max(step for step in steps if step <= _COARSEST)
 

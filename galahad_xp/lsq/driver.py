@@ -83,7 +83,8 @@ class Driver:
         point = problem.point(problem.snapped(problem.region.enter(left.x)))
         if problem.A.is_operator and not problem.backend.all_finite(point.error):
             self._monitor.halted = Status.EVALUATION_FAILED  # on a device, no product is checked by itself
-            return start, xp.zeros_like(left.claimed)
+            last = start if left.r is None else problem.point(left.x, left.r)  # its residual was still sound
+            return either(problem.backend, last.f < start.f, last, start), xp.zeros_like(left.claimed)
         reached = problem.reached(point)
         if method.on_gram:  # what only the Gram matrix's rounding spoilt, the same method mends on A itself
             point, solved = judge.verdict(problem, point, reached)

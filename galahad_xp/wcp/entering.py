@@ -21,7 +21,7 @@ from galahad_xp.wcp.watch import Watch
 _SETTLED = 0.5  # no slack loses more than this share of itself in the step that ends the phase
 _VANISHED = 1e-12  # a tau that falls further makes no progress
 _RELAXED = 10  # a slack within so many times its perturbation may be nothing else
-_ELASTIC = 1e-6  # the share of its terms by which an equality gives as readily as a side by its slack
+_ELASTIC = 1e-9  # the share of its terms by which an equality gives as readily as a side by its slack
 _RECEDING = 10  # a fall of tau that suggests an empty set
 
 

@@ -15,6 +15,7 @@ from galahad_xp.wcp.problem import ORDINARY, ROUNDINGS, Accuracy, Claim, Marks, 
 
 _VERDICTS = (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED)
 _RESIDUAL_ROUNDINGS = 128  # what the steps of an iteration may leave in an equality
+_BORROWED = 4  # how many times as much of that may turn up in a slack
 _RESIDUAL = 1e-8  # the share of its terms to which an equality must hold
 _DUAL = 1e-6  # the same for the dual equations, and for the products beside their target
 _SHARP = 1e-3  # the share of a slack that rounding may hide, if a nearer origin could help
@@ -213,8 +214,16 @@ class _Judge:
         x, interior = self._claim.x, self._claim.interior
         if not (self._problem.backend.all_finite(x) and self._meets_equalities(x) and self._clears(x, 0.0)):
             return False
-        precision = self._problem.precision
-        return self._clears(x, precision) or (self._clears(interior, precision) and self._meets_equalities(interior))
+        return self._clears(x, self._doubt(x)) or (
+            self._clears(interior, self._doubt(interior)) and self._meets_equalities(interior)
+        )
+
+    def _doubt(self, x: Array) -> float:
+        """The share of its terms that a slack may owe to rounding: its own, and what x has left in the equalities."""
+        xp, problem = self._xp, self._problem
+        error = xp.where(self._held, abs(problem.values(x) - self._level), 0.0)
+        share = float(xp.max(problem.backend.quotient(error, problem.terms(self._extent(x, self._room(x))))))
+        return problem.precision + _BORROWED * min(share, _RESIDUAL_ROUNDINGS * EPS)
 
     def weights(self, y: Array) -> tuple[Array, Array]:
         """The w = (-A'y, y) for which w'v = 0, less the entries that cancel; and the terms of each."""

@@ -15,7 +15,7 @@ def drawn(result):
 
 
 def test_the_curves_are_the_history():
-    result = gx.wcp.solve(**polytope())
+    result = gx.wcp.solve(**polytope(), infeas_max=100)  # an option of the phases selects them
     curves, phases = drawn(result)
     assert curves["complementarity"].tolist() == [[row.iter, row.slackness] for row in result.history]
     assert phases == ["feasibility", "centring"]

@@ -3,6 +3,7 @@
 import _thread
 import multiprocessing
 import os
+import signal
 import sys
 import threading
 
@@ -68,8 +69,10 @@ def test_they_are_limited_as_those_of_blas_are(monkeypatch):
     assert kernels.threads() == 3
 
 
-def test_ctrl_c_ends_a_long_batch_from_another_thread(monkeypatch):
+def test_ctrl_c_ends_a_long_batch_from_another_thread(monkeypatch, request):
     """That thread can run only because the kernel has let go of the GIL."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts without it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     polls, polled = [], threading.Event()
     monkeypatch.setattr(Monitor, "reach", lambda self, begun: polls.append(begun) or polled.set())
     threading.Thread(target=lambda: polled.wait(60) and _thread.interrupt_main()).start()

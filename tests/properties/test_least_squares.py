@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 import galahad_xp as gx
@@ -99,6 +99,7 @@ def test_a_batch_equals_its_columns(p, rng, count):
 
 
 @given(st.integers(0, 2**32 - 1), st.sampled_from([6, 12, 30]), st.booleans())
+@example(8428, 12, False)  # a plane of flat directions, of which only some are rays
 def test_the_forms_combine(seed, largest, least_norm):
     solver, form, arguments, problems = forms.combination(seed, largest)
     result = forms.solve(Host(), solver, form, arguments | {"least_norm": least_norm and largest < 30})

@@ -18,7 +18,7 @@ def test_no_verdict_is_false_and_hardly_any_is_missing(first):
     assert len([seed for seed, what in faults.items() if what is None]) <= COUNT // 5000
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 77])
 def test_on_every_back_end(on, seed):
     assert fault(planted(seed), on.wcp(**planted(seed).p)) == ""
 

@@ -13,6 +13,7 @@ inf = np.inf
 SOLID = {"A": [[1.0, 1]], "c_u": 3, "x_l": 0}
 FLAT = {"A": [[1.0, 1, 0]], "c_u": 0, "x_l": 0, "x_u": 1}
 EMPTY = {"A": [[1.0, -1], [1, -1]], "c_l": [-inf, 2], "c_u": [1, inf], "x_l": 0}
+WIDE = {"A": [[1.0, -1], [1, -1]], "c_l": [1, 0.5], "c_u": [1, inf], "x_l": 0, "x_u": 1e16}
 OPEN = {"A": [[1.0, -1]], "c_l": 0, "c_u": 1, "x_l": 0}
 
 
@@ -32,6 +33,8 @@ SPOILT = [
     (SOLID, lambda c: {"rays": (column(1.0, 0),)}, "unbounded"),
     (SOLID, lambda c: {"status": gx.Status.INFEASIBLE, "refutation": column(1.0, 1, -1)}, "empty"),
     (SOLID, lambda c: {"x": column(0.0, 1), "flat": Marks(column(True, False, False), none(c))}, "flat"),
+    # So far out, the equality's rounding could be all that gives the other row its slack.
+    (WIDE, lambda c: dict.fromkeys(("x", "interior"), column(2.0**50 + 2, 2.0**50)), "inside"),
     (FLAT, lambda c: {"pins": ()}, "flat"),
     (FLAT, lambda c: {"pins": tuple((sides, -y) for sides, y in c.pins)}, "flat"),
     (FLAT, lambda c: {"pins": tuple((sides, 0 * y) for sides, y in c.pins)}, "flat"),

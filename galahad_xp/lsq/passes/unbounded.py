@@ -17,6 +17,7 @@ from galahad_xp.lsq.region import Region
 _FENCE = 1e9  # how far away the artificial bounds are, relative to the size of the data
 _FAR = 1e-7  # the share of that distance from which a point may be on its way along a ray
 _DROWNED = 1e-8  # a linear term that is so small beside the other terms of its gradient may have gone unseen
+_NEAR = 1e-3  # the share of its largest entry by which a rough ray may be wrong
 _DUST = 1e-7  # the share of its largest entry below which an entry of a rough ray is taken for zero
 
 
@@ -80,7 +81,8 @@ def _search(solve: Solver, problem: Problem) -> Array:
     scaled = xp.abs(d) * xp.sqrt(problem.diagonal)
     d = xp.where(scaled > _DUST * xp.max(scaled, axis=0), d / (xp.max(scaled, axis=0) + TINY), 0.0)
     is_fixed = (problem.backend.arange(d.shape[0])[:, None] == xp.argmax(scaled, axis=0)) | (d == 0)
-    cone = cone._replace(lower=xp.where(is_fixed, d, lower), upper=xp.where(is_fixed, d, upper))
+    reach = xp.where(is_fixed, 0.0, _NEAR * xp.sqrt(problem.weights))  # further off, a flat direction may rise
+    cone = cone._replace(lower=xp.maximum(lower, d - reach), upper=xp.minimum(upper, d + reach))
     flat = problem.of(problem.A, xp.zeros_like(problem.b), None, None, None, cone)
     return _checked(problem, solve(flat, flat.point(cone.enter(d)), True)[0].x)
 
