@@ -43,7 +43,7 @@ def test_the_snippets_of_a_page_run_and_print_what_it_shows(page, capsys):
             pytest.importorskip("hopsy")
     with CupyDouble() if "import cupy" in text and not has_gpu() else contextlib.nullcontext():
         for code, shown in SNIPPET.findall(text):
-            if "import torch" in code and not importlib.util.find_spec("torch"):
+            if any(f"import {name}" in code and not importlib.util.find_spec(name) for name in ("torch", "jax")):
                 continue
             exec(compile(code, page, "exec"), names)
             assert steady(capsys.readouterr().out) == steady(shown)
