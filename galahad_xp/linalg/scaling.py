@@ -6,7 +6,7 @@ from galahad_xp.linalg.krylov import may_look
 
 _STEPS = 60  # the most conjugate gradient steps in `units`
 _ANCHOR = 1e-2  # the weight of a given size beside that of an entry
-_DUST = 1e-14  # some tens of roundings
+_NOISE = 1e-14  # some tens of roundings
 
 
 def balanced(backend: Backend, sums: Map, scale: Array, steps: int, power: float = 0.5, slack: float = 0.0) -> Array:
@@ -39,7 +39,7 @@ def equilibration(A: Matrix, passes: int = 4, sizes: Array | None = None) -> tup
     return xp.sqrt(rows) / unit[n:, :], xp.sqrt(columns) * unit[:n, :]
 
 
-def dust(A: Matrix, sizes: Array | None = None) -> Matrix | None:
+def rounding_noise(A: Matrix, sizes: Array | None = None) -> Matrix | None:
     """The entries that are rounding errors in the place of zeros, such as cos(pi / 2). None if there are none.
 
     Such an entry is tiny beside its row and its column, and no choice of units that suits the others explains it.
@@ -49,11 +49,11 @@ def dust(A: Matrix, sizes: Array | None = None) -> Matrix | None:
     lengths = magnitudes @ ones
     # The column of a variable whose size is not known may be tiny because of its unit.
     weights = backend.clip(magnitudes.T @ xp.where(lengths > LEAST, 1 / lengths, 0.0), 0.0, 1.0)
-    suspects = A.up_to(_DUST * lengths, weights if sizes is None else xp.where(sizes[:n, :] > 0, 1.0, weights))
+    suspects = A.up_to(_NOISE * lengths, weights if sizes is None else xp.where(sizes[:n, :] > 0, 1.0, weights))
     if _is_empty(suspects):
         return None
     unit = units(A + -suspects, sizes)[:n, :]
-    found = suspects.up_to(_DUST**0.5 * (magnitudes @ unit), 1 / unit)
+    found = suspects.up_to(_NOISE**0.5 * (magnitudes @ unit), 1 / unit)
     return None if _is_empty(found) else found
 
 

@@ -9,7 +9,7 @@ from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.rank import independent_rows
 from galahad_xp.linalg.saddle import Saddle
-from galahad_xp.linalg.scaling import dust
+from galahad_xp.linalg.scaling import rounding_noise
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.linalg.structure import block
 from galahad_xp.sbls.control import Control
@@ -56,7 +56,7 @@ class Constraints:
             return False
         A, C = self.whole
         rows = A if C is None else block([[A, C]])
-        noise = dust(rows) if rows.shape[0] > 1 else None
+        noise = rounding_noise(rows) if rows.shape[0] > 1 else None
         mask = independent_rows(rows if noise is None else rows + -noise, self._precision, self._ledger)
         kept = Subset(self._backend, mask)
         self._independent = kept.size

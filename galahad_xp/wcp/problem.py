@@ -44,7 +44,7 @@ class Problem:
     @cached_property
     def noise(self) -> Matrix | None:
         """The entries of A that count as zero."""
-        return scaling.dust(self.A, self.bound_sizes)
+        return scaling.rounding_noise(self.A, self.bound_sizes)
 
     @cached_property
     def cleaned(self) -> Matrix:

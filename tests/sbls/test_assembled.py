@@ -1,4 +1,4 @@
-"""Systems as finite-element and control codes assemble them: singular, dusty, with penalties, or in a hidden band."""
+"""Systems as finite-element and control codes assemble them: singular, noisy, with penalties, or in a hidden band."""
 
 import numpy as np
 import pytest
@@ -15,12 +15,12 @@ from support.conditions import saddle_matrix
 from support.problems import laplacian, saddle
 
 
-def enclosed_flow(cells=14, dust=0.0):
+def enclosed_flow(cells=14, noise=0.0):
     """Flow between the cells of a closed grid. The pressure is known only up to a constant."""
     step, one = sp.eye_array(cells - 1, cells) - sp.eye_array(cells - 1, cells, k=1), sp.eye_array(cells)
     A = sp.vstack([sp.kron(step, one), sp.kron(one, step)]).T.tocsr()
     rng, (m, n) = np.random.default_rng(0), A.shape
-    A = A + dust * sp.random_array(A.shape, density=4 / n, rng=rng)
+    A = A + noise * sp.random_array(A.shape, density=4 / n, rng=rng)
     H = sp.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
     return H, A, np.r_[rng.standard_normal(n), np.zeros(m)]
 
@@ -29,10 +29,10 @@ def assert_solved(H, A, xy, rhs):
     assert saddle_matrix(H, A) @ xy == pytest.approx(rhs, abs=1e-10 * np.abs(rhs).max())
 
 
-@pytest.mark.parametrize("dust", [0.0, 1e-17])
-def test_a_pressure_null_space_is_found_in_the_first_factors(on, dust, monkeypatch):
+@pytest.mark.parametrize("noise", [0.0, 1e-17])
+def test_a_pressure_null_space_is_found_in_the_first_factors(on, noise, monkeypatch):
     monkeypatch.setattr(Constraints, "remove_dependent", lambda self: pytest.fail("A was searched"))
-    H, A, rhs = enclosed_flow(dust=dust)
+    H, A, rhs = enclosed_flow(noise=noise)
     factors = on.factorize(H, A)
     assert (factors.status, factors.rank, factors.perturbed) == (1, A.shape[0] - 1, False)
     assert factors.linear_solver != "superlu_pivoting"
