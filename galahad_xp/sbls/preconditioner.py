@@ -243,7 +243,7 @@ class Preconditioner:
                 answer = self.judge.with_damping(answer, rhs, self._solve_damped)
             while (outcome := self._verdict(answer, rhs)).status is Status.ILL_CONDITIONED:
                 if not self._retreat(answer, rhs):
-                    break
+                    return self._solve_together(rhs) if self._finds_missed_rows() else outcome
                 answer = self.judge.better(answer, self.judge.examine(self._refined(rhs)[0], rhs))
         except FactorizationError:
             if self._is_regular:
@@ -280,6 +280,15 @@ class Preconditioner:
             self._rebalanced, self._judge = True, None
             self._saddle.rebalance()
         return True
+
+    def _finds_missed_rows(self) -> bool:
+        """A random probe misses a dependent row about once in a thousand times, so a failure calls for the search."""
+        rank = self.rows.rank
+        if self._is_regular and self.rows.remove_dependent():
+            self._decompose()
+        if self.rows.rank < rank:
+            self._judge, self.inertia = None, None
+        return self.rows.rank < rank
 
     def _solve_damped(self, rhs: Array) -> Array:
         """A solve with all the rows, and with the diagonal moved just far enough to make a singular matrix regular."""

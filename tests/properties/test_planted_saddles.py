@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import galahad_xp as gx
 
-SEEDS = range(5000 if os.environ.get("HYPOTHESIS_PROFILE") == "long" else 60)
+SEEDS = range(5000) if os.environ.get("HYPOTHESIS_PROFILE") == "long" else [*range(60), 4148]  # a probe misses there
 
 
 class Planted(NamedTuple):
