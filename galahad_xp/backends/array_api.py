@@ -20,6 +20,7 @@ from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, ArrayLike, Map
 from galahad_xp.kernels import ActiveSet
+from galahad_xp.kernels.descent import Stepper
 
 _KEPT = 2**14  # random numbers
 
@@ -48,6 +49,7 @@ class ArrayApiBackend:
 
     name = "array_api"
     active_set: ActiveSet | None = None
+    stepper: Stepper | None = None
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp, self.device = xp, device
@@ -176,9 +178,6 @@ class ArrayApiBackend:
 
     def repeat(self, K: Matrix, copies: int) -> Matrix:
         return SparseMatrix(self, sp.kron(sp.eye_array(copies), K.host(), format="csr"))
-
-    def sparse_product(self, host: Any) -> Map:
-        return lambda V: self.asarray(host @ self.to_host(V))
 
     def linear_operator(self, order: int, apply: Map, single: bool) -> Any:
         def on_host(V: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 from galahad_xp.backends.machine import Machine
 from galahad_xp.core.types import Array, ArrayLike, Map
 from galahad_xp.kernels import ActiveSet
+from galahad_xp.kernels.descent import Stepper
 
 Kind = Literal["definite", "quasidefinite", "indefinite"]
 """What is expected of a symmetric matrix. Only the last kind needs pivoting."""
@@ -61,6 +62,9 @@ class Matrix(Protocol):
     def __abs__(self) -> "Matrix": ...
     def copy(self) -> "Matrix": ...
 
+    def normal(self, V: Array) -> Array:
+        """A'A V."""
+
     def squared(self) -> "Matrix":
         """The square of each entry."""
 
@@ -114,7 +118,8 @@ class Backend(Protocol):
     xp: Any
     device: Any
     on_host: bool  # whether reading a value back is free
-    active_set: ActiveSet | None  # the compiled kernel, if there is one for this device
+    active_set: ActiveSet | None  # the compiled kernels, if there are any for this device
+    stepper: Stepper | None
 
     @property
     def machine(self) -> Machine: ...

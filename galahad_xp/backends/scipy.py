@@ -1,16 +1,16 @@
 """The back end for NumPy arrays and SciPy's sparse matrices."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from galahad_xp import kernels
-from galahad_xp.backends import lean_sparse, memory
+from galahad_xp.backends import memory
 from galahad_xp.backends.array_api import ArrayApiBackend, to_numpy
 from galahad_xp.backends.factorizations import lapack, stacks
 from galahad_xp.backends.protocol import Factors
 from galahad_xp.core.types import Array, ArrayLike, Map
+from galahad_xp.kernels.descent import HostStepper
 
 _PIECE = 10_000  # the longest dot product that OpenBLAS leaves to one thread
 
@@ -24,6 +24,7 @@ class ScipyBackend(ArrayApiBackend):
     def __init__(self) -> None:
         super().__init__(np, "cpu")
         self.active_set = kernels.active_set
+        self.stepper = kernels.build and HostStepper(kernels.build)
         memory.keep_heap_warm()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -94,9 +95,6 @@ class ScipyBackend(ArrayApiBackend):
         with self.quiet():
             quick = np.isfinite(np.vecdot(pieces, pieces)).all() and np.isfinite(flat[:_PIECE]).all()
         return bool(quick or np.isfinite(flat).all())
-
-    def sparse_product(self, host: Any) -> Map:
-        return partial(lean_sparse.applied, host)
 
     def cholesky(self, M: Array) -> Map:
         return lapack.cholesky(M) if M.ndim == 2 else super().cholesky(M)

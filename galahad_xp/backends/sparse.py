@@ -1,4 +1,4 @@
-"""A sparse matrix on the host, where SciPy has a compiled loop for each operation."""
+"""A sparse matrix on the host, where SciPy has a compiled loop for each operation. Products with arrays are ours."""
 
 from functools import cached_property
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from galahad_xp.backends import lean_sparse
+from galahad_xp import kernels
 from galahad_xp.backends.protocol import Matrix
-from galahad_xp.core.types import Array, Map
+from galahad_xp.core.types import Array
+from galahad_xp.kernels.sparse import BACKWARD, FORWARD, NORMAL, Rows
 
 
 class SparseMatrix:
@@ -20,6 +21,7 @@ class SparseMatrix:
         self.backend, self._stored = backend, stored
         self.shape: tuple[int, int] = stored.shape
         self.nnz: int = stored.nnz
+        self._by_rows: bool = stored.format == "csr"
 
     def _like(self, stored: Any) -> Matrix:
         return SparseMatrix(self.backend, stored)
@@ -39,19 +41,29 @@ class SparseMatrix:
 
     @cached_property
     def T(self) -> Matrix:
-        return self._like(lean_sparse.transposed(self._stored))
+        transpose = SparseMatrix(self.backend, self._stored.T)
+        transpose._rows = self._rows
+        return transpose
 
     @cached_property
-    def _product(self) -> Map:
-        return self.backend.sparse_product(self._stored)
+    def _rows(self) -> Rows | None:
+        """The kernel's view of the stored arrays. For CSC, that is the transpose."""
+        stored, length = self._stored, self.shape[self._by_rows]
+        return kernels.build and Rows(stored.indptr, stored.indices, stored.data, length)
 
     def __matmul__(self, V: Array) -> Array:
-        return self._product(V)
+        backend, rows, V = self.backend, self._rows, self.backend.to_host(V)
+        return backend.asarray(rows.multiply(FORWARD if self._by_rows else BACKWARD, V) if rows else self._stored @ V)
+
+    def normal(self, V: Array) -> Array:
+        if self._rows and self._by_rows:
+            return self.backend.asarray(self._rows.multiply(NORMAL, self.backend.to_host(V)))
+        return self.T @ (self @ V)
 
     def __add__(self, other: Matrix) -> Matrix:
         if not other.is_sparse:
             return other + self
-        return self._like(lean_sparse.added(self.host(), other.host())) if other.nnz else self
+        return self._like(self.host() + other.host()) if other.nnz else self
 
     def __neg__(self) -> Matrix:
         return self._with_values(-self._stored.data)
@@ -72,13 +84,13 @@ class SparseMatrix:
         return self._with_values(pattern), self._with_values(np.log(np.abs(self._stored.data) + (1 - pattern)))
 
     def column_squares(self) -> Array:
-        stored = self._stored
-        squares = lean_sparse.made(type(stored), np.square(stored.data), stored.indices, stored.indptr, self.shape)
-        return self.backend.asarray(lean_sparse.applied(lean_sparse.transposed(squares), np.ones((self.shape[0], 1))))
+        squares = _shallow_copy(self._stored)
+        squares.data = np.square(squares.data)
+        return self._like(squares).T @ self.backend.full((self.shape[0], 1), 1.0)
 
     def scaled(self, rows: Array | None = None, columns: Array | None = None) -> Matrix:
         stored = self._stored
-        major, minor = (rows, columns) if stored.format == "csr" else (columns, rows)
+        major, minor = (rows, columns) if self._by_rows else (columns, rows)
         values = stored.data
         if major is not None:
             values = values * np.repeat(self._flat(major), row_lengths(stored))
@@ -87,6 +99,10 @@ class SparseMatrix:
         return self._with_values(values)
 
     def take(self, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+        if rows is None and columns is not None and self._rows and self._by_rows:
+            chosen = self._flat(columns)
+            if np.all(chosen[1:] > chosen[:-1]):
+                return self._like(sp.csr_array(self._rows.with_columns(chosen), (self.shape[0], len(chosen))))
         stored = self.T.host().T if rows is None else self.host()[self._flat(rows), :]  # whole slices are quickest
         return self._like(stored if columns is None else stored[:, self._flat(columns)])
 
@@ -102,7 +118,7 @@ class SparseMatrix:
 
     def is_symmetric(self) -> bool:
         own = self._stored
-        other = lean_sparse.converted(own) if own.format == "csr" else self._csr
+        other = own.tocsc() if self._by_rows else self._csr
         pairs = (own.indptr, other.indptr), (own.indices, other.indices), (own.data, other.data)
         return all(a.shape == b.shape and not np.count_nonzero(a != b) for a, b in pairs)
 
@@ -111,15 +127,14 @@ class SparseMatrix:
         return self.T.product(weighted)
 
     def product(self, other: Matrix) -> Matrix:
-        return self._like(lean_sparse.product(self.host(), other.host()))
+        return self._like(self.host() @ other.host())
 
     def diagonal(self) -> Array:
-        return self._column(lean_sparse.diagonal(self._stored))
+        return self._column(self._stored.diagonal())
 
     def row_counts(self) -> Array:
         stored = self._stored
-        by_rows = stored.format == "csr"
-        counts = row_lengths(stored) if by_rows else np.bincount(stored.indices, minlength=self.shape[0])
+        counts = row_lengths(stored) if self._by_rows else np.bincount(stored.indices, minlength=self.shape[0])
         return self.backend.asarray(counts, self.backend.xp.int64)
 
     def row_spans(self) -> Array:
@@ -135,7 +150,7 @@ class SparseMatrix:
 
     @cached_property
     def _csr(self) -> Any:
-        return self._stored if self._stored.format == "csr" else lean_sparse.converted(self._stored)
+        return self._stored.tocsr()
 
     def host(self) -> Any:
         return self._csr
@@ -161,4 +176,4 @@ def kept(csr: Any, keep: Any) -> Any:
     """The matrix with only the stored entries that a mask picks."""
     at = np.flatnonzero(keep)
     indptr = np.searchsorted(at, csr.indptr).astype(csr.indices.dtype)
-    return lean_sparse.made(sp.csr_array, csr.data.take(at), csr.indices.take(at), indptr, csr.shape)
+    return sp.csr_array((csr.data.take(at), csr.indices.take(at), indptr), csr.shape)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from galahad_xp.backends import foreign, lean_sparse
+from galahad_xp.backends import foreign
 from galahad_xp.backends.detect import HOST
 from galahad_xp.backends.device.backend import DeviceBackend
 from galahad_xp.backends.protocol import Backend, Matrix
@@ -32,7 +32,7 @@ def _checked(given: Any, name: str) -> Any:
     if given.format not in ("csr", "csc"):
         given = given.astype(float, copy=False).tocsr()
     kind = sp.csr_array if given.format == "csr" else sp.csc_array
-    stored = lean_sparse.made(kind, given.data.astype(float, copy=False), given.indices, given.indptr, given.shape)
+    stored = kind((given.data.astype(float, copy=False), given.indices, given.indptr), given.shape)
     if not stored.has_canonical_format:
         stored = stored.copy()
         stored.sum_duplicates()

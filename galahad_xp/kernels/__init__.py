@@ -1,6 +1,6 @@
-"""Compiled inner loops, and the few lines that load them. Start reading at `active_set.h`.
+"""Compiled inner loops, and the few lines that load them. There are three: `active_set.h`, `descent.h` and `sparse.h`.
 
-They are optional. Without them `active_set` is None, and the portable methods do all the work.
+They are optional. Without them `build` is None, and the portable methods do all the work.
 """
 
 import importlib
@@ -102,4 +102,5 @@ class ActiveSet:
         return answers
 
 
-active_set = next(map(ActiveSet, reversed(builds().values())), None)
+build: Any = next(reversed(builds().values()), None)
+active_set: ActiveSet | None = build and ActiveSet(build)

@@ -16,6 +16,8 @@
 #include <vector>
 
 #include "active_set.h"
+#include "descent.h"
+#include "sparse.h"
 
 #if defined(_MSC_VER) && defined(_M_X64)
 #include <intrin.h>
@@ -25,9 +27,9 @@
 
 namespace {
 
+using gx::Clock;
 using gx::Index;
-using Clock = std::chrono::steady_clock;
-using Seconds = std::chrono::duration<double>;
+using gx::Seconds;
 
 constexpr double POLL = 0.05;           // seconds between two looks at signals and the caller's limits
 constexpr double WORTH_THREADS = 3e-4;  // seconds of work that repay starting them
@@ -163,19 +165,6 @@ struct Housed {
     }
 };
 
-// After a product, BLAS's threads spin for a while. No core then looks idle, and Linux would leave a new thread
-// queueing behind its parent.
-void keep_away([[maybe_unused]] std::thread& helper) {
-#if defined(__linux__) && defined(CPU_COUNT)
-    cpu_set_t cores;
-    const int own = sched_getcpu();
-    if (own >= 0 && sched_getaffinity(0, sizeof cores, &cores) == 0 && CPU_COUNT(&cores) > 1) {
-        CPU_CLR(own, &cores);
-        pthread_setaffinity_np(helper.native_handle(), sizeof cores, &cores);
-    }
-#endif
-}
-
 // One call. Its threads live only as long as it does, so a fork finds none. Each problem is solved by one thread
 // alone, from nothing but its own data, so their number changes no answer.
 class Run {
@@ -253,7 +242,7 @@ class Run {
         try {
             while (Index(helpers.size()) < count) {
                 helpers.emplace_back([this] { help(); });
-                keep_away(helpers.back());
+                gx::keep_away(helpers.back());
             }
         } catch (const std::system_error&) {  // the threads that did start do the work
         }
@@ -371,6 +360,107 @@ PyObject* active_set(PyObject*, PyObject* const* given, Py_ssize_t count) {
     return Py_BuildValue("ddddddd", own[0], own[1], own[2], own[3], own[4], own[5], own[6]);
 }
 
+// The arguments of the kernels below are contiguous arrays and then whole numbers. Their loaders vouch for the sizes.
+template <int ARRAYS, int NUMBERS>
+class Plain {
+  public:
+    Index numbers[NUMBERS];
+
+    Plain(PyObject* const* given, Py_ssize_t count) {
+        if (count != ARRAYS + NUMBERS) {
+            PyErr_SetString(PyExc_TypeError, "these are not the arguments of the kernel");
+        }
+        while (held < ARRAYS && !PyErr_Occurred()) {
+            held += PyObject_GetBuffer(given[held], &buffers[held], PyBUF_ND) == 0;
+        }
+        for (int i = 0; i < NUMBERS && !PyErr_Occurred(); i++) {
+            numbers[i] = PyLong_AsLongLong(given[ARRAYS + i]);
+        }
+    }
+    Plain(const Plain&) = delete;
+
+    ~Plain() {
+        for (int i = 0; i < held; i++) {
+            PyBuffer_Release(&buffers[i]);
+        }
+    }
+
+    template <class Number>
+    Number* array(int at) const {
+        return static_cast<Number*>(buffers[at].buf);
+    }
+
+    // Without the interpreter's lock.
+    template <class Work>
+    PyObject* run(Work work) const {
+        if (PyErr_Occurred()) {
+            return nullptr;
+        }
+        PyThreadState* state = PyEval_SaveThread();
+        bool has_memory = true;
+        try {
+            work();
+        } catch (const std::bad_alloc&) {
+            has_memory = false;
+        }
+        PyEval_RestoreThread(state);
+        return has_memory ? Py_NewRef(Py_None) : PyErr_NoMemory();
+    }
+
+    // A sparse matrix is the first four arrays and the first two numbers.
+    template <class Work>
+    PyObject* on_rows(Work work) const {
+        return run([&] { buffers[0].itemsize == 4 ? work(rows<std::int32_t>()) : work(rows<std::int64_t>()); });
+    }
+
+  private:
+    Py_buffer buffers[ARRAYS];
+    int held = 0;
+
+    template <class Int>
+    gx::Rows<Int> rows() const {
+        const Index slabs = buffers[3].len / Index(sizeof(gx::Slab));
+        return {array<Int>(0), array<Int>(1), array<double>(2), numbers[0], array<gx::Slab>(3), slabs, numbers[1]};
+    }
+};
+
+PyObject* multiply(PyObject*, PyObject* const* given, Py_ssize_t count) {
+    const Plain<6, 4> read(given, count);
+    return read.on_rows([&](auto rows) {
+        using Rows = decltype(rows);
+        const auto products = {&Rows::template multiply<gx::FORWARD>, &Rows::template multiply<gx::BACKWARD>,
+                               &Rows::template multiply<gx::NORMAL>};
+        (rows.*products.begin()[read.numbers[3]])(read.array<double>(4), read.numbers[2], read.array<double>(5));
+    });
+}
+
+PyObject* count_kept(PyObject*, PyObject* const* given, Py_ssize_t count) {
+    const Plain<6, 2> read(given, count);
+    return read.on_rows([&](auto rows) {
+        using Int = typename decltype(rows)::Integer;
+        rows.count_kept(read.array<Int>(4), read.array<Int>(5));
+    });
+}
+
+PyObject* copy_kept(PyObject*, PyObject* const* given, Py_ssize_t count) {
+    const Plain<8, 2> read(given, count);
+    return read.on_rows([&](auto rows) {
+        using Int = typename decltype(rows)::Integer;
+        rows.copy_kept(read.array<Int>(4), read.array<Int>(5), read.array<Int>(6), read.array<double>(7));
+    });
+}
+
+PyObject* descend(PyObject*, PyObject* const* given, Py_ssize_t count) {
+    const Plain<1, 1> read(given, count);
+    return read.run([&] {
+        const gx::Descent& all = *read.array<gx::Descent>(0);
+        for (int phase = all.image ? gx::MEASURE : gx::ADVANCE; phase < gx::PHASES; phase++) {
+            gx::Pool::each(gx::Step::tasks(all, phase), read.numbers[0],
+                           [&](Index task) { gx::Step::run(all, phase, task); });
+        }
+    });
+}
+
 // Python's own look at the environment takes a quarter as long as a small solve.
 PyObject* is_set(PyObject*, PyObject* name) {
     const char* text = PyUnicode_AsUTF8AndSize(name, nullptr);
@@ -392,10 +482,18 @@ PyObject* has_avx2(PyObject*, PyObject*) {
 #endif
 }
 
+PyCFunction fast(PyObject* (*function)(PyObject*, PyObject* const*, Py_ssize_t)) {
+    return reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(function));
+}
+
 PyMethodDef methods[] = {
-    {"active_set", reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(active_set)), METH_FASTCALL,
+    {"active_set", fast(active_set), METH_FASTCALL,
      "Solve a batch of fits. Returns whether it could, or the figures of one. It cannot if an argument has the wrong "
      "type or shape."},
+    {"multiply", fast(multiply), METH_FASTCALL, "A product with a sparse matrix."},
+    {"count_kept", fast(count_kept), METH_FASTCALL, "The pointers of some columns of a sparse matrix."},
+    {"copy_kept", fast(copy_kept), METH_FASTCALL, "The entries of those columns."},
+    {"descend", fast(descend), METH_FASTCALL, "A quasi-Newton step."},
     {"is_set", is_set, METH_O, "Whether the environment has this variable."},
     {"has_avx2", has_avx2, METH_NOARGS, "Whether the processor has AVX2 and FMA."},
     {nullptr, nullptr, 0, nullptr},

@@ -47,6 +47,10 @@ class Shared:
         """The product with the transpose."""
         return self._transpose @ (R if self.roots is None else self.roots * R)
 
+    def normal(self, V: Array) -> Array:
+        """A'A V."""
+        return self.matrix.normal(V) if self.is_sparse and self.is_common else self.back(self @ V)
+
     def price(self, count: int) -> float:
         """Of a product for so many problems. An operator is taken to cost as much as an FFT."""
         machine, (o, n) = self.backend.machine, self.shape
@@ -191,6 +195,9 @@ class Stack:
 
     def back(self, R: Array) -> Array:
         return self._by_problem((self._columns @ R.T[:, :, None])[:, :, 0])
+
+    def normal(self, V: Array) -> Array:
+        return self.back(self @ V)
 
     def _by_problem(self, V: Array) -> Array:
         """The transpose, laid out in memory as the other vectors are."""

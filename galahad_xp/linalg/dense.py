@@ -28,6 +28,9 @@ class DenseMatrix:
     def __matmul__(self, V: Array) -> Array:
         return self._array @ V
 
+    def normal(self, V: Array) -> Array:
+        return self.T @ (self @ V)
+
     def __add__(self, other: Matrix) -> Matrix:
         return self._like(self._array + other.dense())
 

@@ -11,16 +11,16 @@ class Subset:
     """The rows that a column of booleans picks."""
 
     def __init__(self, backend: Backend, mask: Array) -> None:
-        self._backend, self._total = backend, mask.shape[0]
+        self._backend, self.total = backend, mask.shape[0]
         self.indices = backend.xp.nonzero(mask[:, 0])[0]
         self.size: int = self.indices.shape[0]
 
     def pick(self, V: Array) -> Array:
-        return V if self.size == self._total else self._backend.take(V, self.indices)
+        return V if self.size == self.total else self._backend.take(V, self.indices)
 
     def place(self, V: Array) -> Array:
         """The rows back where they came from, among zeros."""
-        return V if self.size == self._total else self._backend.scatter(V, self.indices, self._total)
+        return V if self.size == self.total else self._backend.scatter(V, self.indices, self.total)
 
 
 class Sides:

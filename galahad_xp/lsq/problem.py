@@ -143,9 +143,13 @@ class Problem:
             return self.backend.full(1, TINY)
         return EPS * self.backend.dot(d, self.diagonal * d) + TINY
 
+    def normal(self, d: Array) -> Array:
+        """A'A d."""
+        return self.A.normal(d)
+
     def hessian(self, d: Array) -> Array:
         """H d."""
-        return self.back(self.A @ d) if self.sigma is None else self.back(self.A @ d) + self.sigma * d
+        return self.normal(d) if self.sigma is None else self.normal(d) + self.sigma * d
 
     def on_faces(self, slots: Slots) -> Array:
         """For each problem, the rows and columns of A'A in its slots."""
@@ -250,6 +254,9 @@ class GramProblem(Problem):
 
     def back(self, r: Array) -> Array:
         return r
+
+    def normal(self, d: Array) -> Array:
+        return self.A @ d
 
     def fit_curvature(self, d: Array, image: Array) -> Array:
         return self.backend.dot(d, image)

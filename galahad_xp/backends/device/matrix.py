@@ -35,6 +35,9 @@ class DeviceMatrix(ABC):
             return self.backend.full((self.shape[0], V.shape[1]), 0.0)
         return self.pattern.multiply(self.values, V)
 
+    def normal(self, V: Array) -> Array:
+        return self.T @ (self @ V)
+
     def __add__(self, other: Matrix) -> Matrix:
         if not isinstance(other, DeviceMatrix):
             return other + self

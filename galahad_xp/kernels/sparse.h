@@ -1,0 +1,150 @@
+// Products with a matrix of compressed rows, on the CPU's threads. Vectors lie side by side, `width` to a row.
+//
+// The rows are cut into slabs. For A', each slab sums into an array of its own, which spans only the columns that it
+// has, and those arrays are added in order. The cuts depend on the matrix alone, so the threads change no bit.
+#pragma once
+
+#include <memory>
+
+#include "threads.h"
+
+namespace gx {
+
+enum Product { FORWARD, BACKWARD, NORMAL };  // A V, A'V, and A'A V in one pass over A
+
+struct Slab {
+    Index first, last;  // its rows
+    Index low, high;    // its columns
+    Index place;        // where its sums begin, among those of all the slabs
+};
+
+template <class Int>
+struct Rows {
+    using Integer = Int;
+
+    const Int* pointers;
+    const Int* columns;
+    const double* values;
+    Index n;  // columns
+    const Slab* slabs;
+    Index count;  // of slabs
+    Index threads;
+
+    template <Product PRODUCT>
+    void multiply(const double* V, Index width, double* out) const {
+        if (PRODUCT == FORWARD || count == 1) {
+            std::fill_n(out, PRODUCT == FORWARD ? 0 : n * width, 0.0);
+            Pool::each(count, threads, [&](Index at) { slab<PRODUCT>(slabs[at], V, width, out, 0); });
+            return;
+        }
+        const Slab& last = slabs[count - 1];
+        const std::unique_ptr<double[]> sums(new double[(last.place + last.high - last.low) * width]);
+        Pool::each(count, threads, [&](Index at) {
+            const Slab& own = slabs[at];
+            std::fill_n(&sums[own.place * width], (own.high - own.low) * width, 0.0);
+            slab<PRODUCT>(own, V, width, &sums[own.place * width], own.low);
+        });
+        constexpr Index PIECE = 2048;
+        Pool::each((n * width + PIECE - 1) / PIECE, threads, [&](Index at) {
+            add_up(sums.get(), width, at * PIECE, std::min((at + 1) * PIECE, n * width), out);
+        });
+    }
+
+    // The pointers of the matrix in which column j becomes column places[j], or is left out if that is negative.
+    void count_kept(const Int* places, Int* kept) const {
+        Pool::each(count, threads, [&](Index at) {
+            for (Index row = slabs[at].first; row < slabs[at].last; row++) {
+                kept[row + 1] = Int(std::count_if(columns + pointers[row], columns + pointers[row + 1],
+                                                  [=](Int column) { return places[column] >= 0; }));
+            }
+        });
+        kept[0] = 0;
+        for (Index row = 0; row < slabs[count - 1].last; row++) {
+            kept[row + 1] += kept[row];
+        }
+    }
+
+    // Its entries. Each is written whether it is kept or not, which spares a branch that could not be predicted.
+    void copy_kept(const Int* places, const Int* kept, Int* new_columns, double* new_values) const {
+        Pool::each(count, threads, [&](Index at) {
+            const Index end = kept[slabs[at].last];
+            for (Index from = pointers[slabs[at].first], to = kept[slabs[at].first]; to < end; from++) {
+                const Int place = places[columns[from]];
+                new_columns[to] = place;
+                new_values[to] = values[from];
+                to += place >= 0;
+            }
+        });
+    }
+
+  private:
+    void add_up(const double* sums, Index width, Index begin, Index end, double* out) const {
+        std::fill(out + begin, out + end, 0.0);
+        for (const Slab* own = slabs; own < slabs + count; own++) {
+            const Index shift = (own->place - own->low) * width;
+            for (Index i = std::max(begin, own->low * width); i < std::min(end, own->high * width); i++) {
+                out[i] += sums[i + shift];
+            }
+        }
+    }
+
+    // `out` begins at column `low`.
+    template <Product PRODUCT>
+    void slab(const Slab& own, const double* V, Index width, double* out, Index low) const {
+        for (Index row = own.first; width == 1 && row < own.last; row++) {
+            one_row<PRODUCT, 1>(row, V, 1, out, low);
+        }
+        for (Index row = own.first; width > 1 && row < own.last; row++) {
+            Index done = 0;
+            for (; done + 8 <= width; done += 8) {
+                one_row<PRODUCT, 8>(row, V + done, width, out + done, low);
+            }
+            for (; done + 2 <= width; done += 2) {
+                one_row<PRODUCT, 2>(row, V + done, width, out + done, low);
+            }
+            if (done < width) {
+                one_row<PRODUCT, 1>(row, V + done, width, out + done, low);
+            }
+        }
+    }
+
+    template <Product PRODUCT, int VECTORS>
+    void one_row(Index row, const double* V, Index width, double* out, Index low) const {
+        const Index begin = pointers[row];
+        const Index end = pointers[row + 1];
+        double image[VECTORS];
+        if (PRODUCT == BACKWARD) {
+            std::copy_n(V + row * width, VECTORS, image);
+        } else {
+            dot<VECTORS>(begin, end, V, width, image);
+        }
+        if (PRODUCT == FORWARD) {
+            std::copy_n(image, VECTORS, out + row * width);
+            return;
+        }
+        for (Index entry = begin; entry < end; entry++) {
+            const double value = values[entry];
+            double* sums = out + (columns[entry] - low) * width;
+            for (int k = 0; k < VECTORS; k++) {
+                sums[k] += value * image[k];
+            }
+        }
+    }
+
+    template <int VECTORS>
+    void dot(Index entry, Index end, const double* V, Index width, double* image) const {
+        double even[VECTORS] = {};  // two sums, so that neither waits for its last addition
+        double odd[VECTORS] = {};
+        for (; entry + 1 < end; entry += 2) {
+            for (int k = 0; k < VECTORS; k++) {
+                even[k] += values[entry] * V[columns[entry] * width + k];
+                odd[k] += values[entry + 1] * V[columns[entry + 1] * width + k];
+            }
+        }
+        for (int k = 0; k < VECTORS; k++) {
+            image[k] = (entry < end ? even[k] + values[entry] * V[columns[entry] * width + k] : even[k]) + odd[k];
+        }
+    }
+};
+
+}  // namespace gx
