@@ -16,6 +16,7 @@
 #include <vector>
 
 #include "active_set.h"
+#include "band.h"
 #include "descent.h"
 #include "sparse.h"
 
@@ -461,6 +462,24 @@ PyObject* descend(PyObject*, PyObject* const* given, Py_ssize_t count) {
     });
 }
 
+PyObject* factorize_band(PyObject*, PyObject* const* given, Py_ssize_t count) {
+    const Plain<4, 2> read(given, count);
+    return read.run([&] {
+        gx::factorize_band(read.array<double>(0), read.array<double>(1), read.array<double>(2), read.numbers[0],
+                           int(read.numbers[1]), read.array<double>(3));
+    });
+}
+
+PyObject* solve_band(PyObject*, PyObject* const* given, Py_ssize_t count) {
+    const Plain<2, 3> read(given, count);
+    return read.run([&] {
+        const auto [n, width, vectors] = read.numbers;
+        for (Index k = 0; k < vectors; k++) {
+            gx::solve_band(read.array<double>(0), n, int(width), read.array<double>(1) + k * n);
+        }
+    });
+}
+
 // Python's own look at the environment takes a quarter as long as a small solve.
 PyObject* is_set(PyObject*, PyObject* name) {
     const char* text = PyUnicode_AsUTF8AndSize(name, nullptr);
@@ -494,6 +513,8 @@ PyMethodDef methods[] = {
     {"count_kept", fast(count_kept), METH_FASTCALL, "The pointers of some columns of a sparse matrix."},
     {"copy_kept", fast(copy_kept), METH_FASTCALL, "The entries of those columns."},
     {"descend", fast(descend), METH_FASTCALL, "A quasi-Newton step."},
+    {"factorize_band", fast(factorize_band), METH_FASTCALL, "The factors of a narrow band."},
+    {"solve_band", fast(solve_band), METH_FASTCALL, "Solve with them."},
     {"is_set", is_set, METH_O, "Whether the environment has this variable."},
     {"has_avx2", has_avx2, METH_NOARGS, "Whether the processor has AVX2 and FMA."},
     {nullptr, nullptr, 0, nullptr},

@@ -50,7 +50,7 @@ class Pool {
 
   private:
     static constexpr int MOST = 64;
-    static constexpr double PATIENCE = 5e-4;  // seconds
+    static constexpr double PATIENCE = 2e-3;  // seconds
 
     struct Loop {
         void (*call)(void*, Index);

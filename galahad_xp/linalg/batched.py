@@ -55,8 +55,8 @@ class Shared:
         """Of a product for so many problems. An operator is taken to cost as much as an FFT."""
         machine, (o, n) = self.backend.machine, self.shape
         if self.is_operator or self.is_sparse:
-            entries = 20 * (o + n) if self.is_operator else self.matrix.nnz
-            return 5 * machine.call + 2 * machine.entry * count * (entries + o + n)
+            entries = 40 * (o + n) if self.is_operator else self.matrix.nnz
+            return 5 * machine.call + machine.entry * count * (entries + 2 * (o + n))
         return machine.call + o * n * max(machine.entry, 2 * count * machine.flop) + count * (o + n) * machine.entry
 
     def gram_price(self) -> float:

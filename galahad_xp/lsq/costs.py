@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from galahad_xp.linalg.batched import Shared
 from galahad_xp.lsq import tuning
-from galahad_xp.lsq.methods import exchange, gradient, quasi_newton
+from galahad_xp.lsq.methods import descent, exchange, gradient, quasi_newton
 from galahad_xp.lsq.methods.splitting import Allowance
 from galahad_xp.lsq.problem import Problem
 from galahad_xp.lsq.systems.dense import Faces
@@ -60,19 +60,37 @@ def guess(problem: Problem, system: System) -> Allowance | None:
 def product_step(problem: Problem, share: float = 1.0) -> float:
     """A quasi-Newton step in a share of the variables."""
     machine = problem.backend.machine
-    operations = 70 if problem.region.cohorts is None else 120
-    products = problem.A.price(problem.count) * (1 if problem.is_gram else 2)
-    vectors = machine.entry * problem.A.shape[1] * problem.count
-    return share * (products + operations * vectors) + 2 * operations * machine.call
+    has_cohorts = problem.region.cohorts is not None
+    if descent.stepper_for(problem) is None:
+        passes, calls = (120, 240) if has_cohorts else (70, 140)
+    else:
+        passes, calls = 20 if has_cohorts else 8, 15
+    return share * (_products(problem) + passes * _pass(problem)) + calls * machine.call
 
 
 def quasi_newton_step(problem: Problem, old: quasi_newton.State, new: quasi_newton.State) -> float:
-    return 2 * problem.A.price(problem.count) + (new.steps - old.steps) * product_step(problem, new.share)
+    look = 2 * _products(problem) + 40 * _pass(problem) + 150 * problem.backend.machine.call
+    return look + (new.steps - old.steps) * product_step(problem, new.share)
+
+
+def plain_step(problem: Problem) -> float:
+    """Two steps of conjugate gradients, whose operations are not fused."""
+    operations = 70 if problem.region.cohorts is None else 120
+    return _products(problem) + operations * (_pass(problem) + 2 * problem.backend.machine.call)
+
+
+def _products(problem: Problem) -> float:
+    return problem.A.price(problem.count) * (1 if problem.is_gram else 2)
+
+
+def _pass(problem: Problem) -> float:
+    """One operation on the variables."""
+    return problem.backend.machine.entry * problem.A.shape[1] * problem.count
 
 
 def gradient_step(problem: Problem, old: gradient.State, new: gradient.State) -> float:
     """Its searches take about five products, and a step of conjugate gradients two."""
-    return (2.5 + new.cg_steps - old.cg_steps) * product_step(problem) / 2
+    return (2.5 + new.cg_steps - old.cg_steps) * plain_step(problem) / 2
 
 
 def newton_step(problem: Problem, system: System) -> float:
@@ -94,4 +112,4 @@ def calls_dominate(problem: Problem) -> bool:
 
 
 def products_dominate(problem: Problem) -> bool:
-    return product_step(problem) < 3 * problem.A.price(problem.count)
+    return plain_step(problem) < 3 * problem.A.price(problem.count)

@@ -253,7 +253,7 @@ def gradient(case: Case) -> Method:
 
 def brief_gradient(case: Case) -> Method:
     """No single iteration may outspend the budget."""
-    steps = costs.pivoting(case.problem, case.system) / costs.product_step(case.problem)
+    steps = costs.pivoting(case.problem, case.system) / costs.plain_step(case.problem)
     return ProjectedGradient(case.wishes.gradient, case.wishes.monitor, most_cg_steps=max(steps, tuning.FEWEST_STEPS))
 
 
@@ -275,7 +275,7 @@ class Budget(NamedTuple):
 
 
 def _like_pivoting(case: Case) -> Iterator[float]:
-    least = tuning.FEWEST_STEPS * costs.product_step(case.problem)
+    least = tuning.FEWEST_STEPS * costs.plain_step(case.problem)
     for estimate, has_fill in costs.pivoting_estimates(case.problem, lambda: case.system):
         if estimate > least:  # it must have time to succeed, and clearly more than it had
             yield (seconds := estimate if has_fill else 2 * estimate)

@@ -1,10 +1,11 @@
-"""LAPACK's Cholesky factorization of a definite band, which a few dense rows may border."""
+"""Cholesky's factorization of a definite band, which a few dense rows may border."""
 
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
+from galahad_xp import kernels
 from galahad_xp.backends.factorizations.lapack import ldl
 from galahad_xp.backends.factorizations.plans import upper_triangle
 from galahad_xp.backends.protocol import Factors, Matrix
@@ -12,6 +13,8 @@ from galahad_xp.backends.sparse import kept, row_indices, row_lengths
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, Map
 
+_NARROW = 8  # diagonals. With more, LAPACK is as quick as the kernel.
+_NOT_DEFINITE = "the band matrix is not definite"
 _BORDER = 8  # each of its rows costs a solve with the band
 
 
@@ -56,7 +59,7 @@ class BandPlan:
         starts = (spare + width - 1) * np.arange(size) + spare
         both = np.zeros((order, spare + width))
         both.reshape(-1)[starts.repeat(row_lengths(upper)) + upper.indices] = upper.data
-        self._band = both[:, spare:].T
+        self._band = np.asfortranarray(both[:, spare:].T)
 
     def update(self, K: Matrix) -> bool:
         upper = upper_triangle(K)
@@ -68,12 +71,8 @@ class BandPlan:
     def factorize(self, scale: Array, diagonal: Array) -> Factors:
         backend, (width, order) = self._backend, self._band.shape
         scale, diagonal = backend.to_host(scale)[:, 0], backend.to_host(diagonal)[:, 0]
-        padded = np.concatenate([scale[:order], np.zeros(width - 1)])
-        ahead = np.ndarray((width, order), buffer=padded, strides=2 * padded.strides)  # row k starts at entry k
-        band = np.multiply(self._band, ahead, order="F" if width > 2 else "C")
-        band *= scale[:order]
-        band[0] += diagonal[:order]
-        factors = Factors(_cholesky(band), 0)
+        is_narrow = kernels.build and 2 < width <= _NARROW
+        factors = Factors((_by_kernel if is_narrow else _by_lapack)(self._band, scale[:order], diagonal[:order]), 0)
         if len(self._border):
             factors = _bordered(factors.solve, scale[order:, None] * self._border * scale, diagonal[order:])
         return Factors(lambda B: backend.asarray(factors.solve(backend.to_host(B))), factors.negatives)
@@ -96,7 +95,27 @@ class ReorderedBandPlan(BandPlan):
         return Factors(lambda B: backend.scatter(solve(backend.take(B, order)), order, B.shape[0]), negatives)
 
 
-def _cholesky(band: Any) -> Map:
+def _by_kernel(band: Any, scale: Any, diagonal: Any) -> Map:
+    width, order = band.shape
+    factors = np.empty((order, width))
+    kernels.build.factorize_band(*map(np.ascontiguousarray, (band.T, scale, diagonal)), factors, order, width)
+    if not factors[-1, 0] > 0:
+        raise FactorizationError(_NOT_DEFINITE)
+
+    def solve(B: Any) -> Any:
+        X = np.array(B.T, float, order="C").reshape(B.shape[1], order)
+        kernels.build.solve_band(factors, X, order, width, len(X))
+        return X.T
+
+    return solve
+
+
+def _by_lapack(band: Any, scale: Any, diagonal: Any) -> Map:
+    padded = np.concatenate([scale, np.zeros(len(band) - 1)])
+    ahead = np.ndarray(band.shape, buffer=padded, strides=2 * padded.strides)  # row k starts at entry k
+    band = np.multiply(band, ahead, order="F" if len(band) > 2 else "C")
+    band *= scale
+    band[0] += diagonal
     if len(band) <= 2 < band.shape[1]:  # a tridiagonal matrix has routines that are several times as fast
         below = band[1, :-1] if len(band) == 2 else np.zeros(band.shape[1] - 1)
         pivots, below, info = lapack.dpttrf(band[0], below, overwrite_d=1, overwrite_e=1)
@@ -106,7 +125,7 @@ def _cholesky(band: Any) -> Map:
         factor, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         if not info:
             return lambda B: lapack.dpbtrs(factor, B, lower=1)[0]
-    raise FactorizationError("the band matrix is not definite")
+    raise FactorizationError(_NOT_DEFINITE)
 
 
 def _bordered(inner: Map, border: Any, diagonal: Any) -> Factors:
