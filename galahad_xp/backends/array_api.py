@@ -19,7 +19,7 @@ from galahad_xp.backends.protocol import NOT_DEFINITE, Factors, Kind, Matrix, Pl
 from galahad_xp.backends.sparse import SparseMatrix
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, ArrayLike, Map
-from galahad_xp.kernels import ActiveSet
+from galahad_xp.kernels import Batches
 from galahad_xp.kernels.descent import Stepper
 
 _KEPT = 2**14  # random numbers
@@ -48,8 +48,6 @@ class ArrayApiBackend:
     """The `Backend` protocol in the standard's own terms. The other back ends refine it."""
 
     name = "array_api"
-    active_set: ActiveSet | None = None
-    stepper: Stepper | None = None
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp, self.device = xp, device
@@ -58,6 +56,14 @@ class ArrayApiBackend:
     @cached_property
     def machine(self) -> Machine:
         return CPU if self.on_host else GPU
+
+    @cached_property
+    def active_set(self) -> Batches | None:
+        return None
+
+    @cached_property
+    def stepper(self) -> Stepper | None:
+        return None
 
     def describe(self) -> str:
         return str(self.device)

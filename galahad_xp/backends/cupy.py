@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cupy
@@ -15,7 +15,7 @@ import cupyx.scipy.sparse
 import cupyx.scipy.sparse.linalg
 import numpy as np
 
-from galahad_xp.backends import fused, wide_cupy
+from galahad_xp.backends import cupy_kernels, fused, wide_cupy
 from galahad_xp.backends.array_api import to_numpy
 from galahad_xp.backends.device.backend import DeviceBackend
 from galahad_xp.backends.device.matrix import DeviceMatrix, Stored
@@ -27,8 +27,10 @@ from galahad_xp.backends.protocol import NOT_DEFINITE, Factors, Kind, Matrix, Pl
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, Map
+from galahad_xp.kernels import Batches
+from galahad_xp.kernels.descent import Stepper
 
-_BYTES_PER_NUMBER = 32  # of a chunk's arrays, with room for their temporaries
+_CALLS_PER_COLUMN = 4  # of `triangle`, in units of one matrix's QR, which takes several launches
 _UNEVEN = 3  # a factorization takes about so many times the operations that columns of one length would
 
 
@@ -44,7 +46,17 @@ class CupyBackend(DeviceBackend):
 
     @cached_property
     def machine(self) -> Machine:
-        return GPU._replace(workspace=max(1, int(self.memory()) // _BYTES_PER_NUMBER))
+        return GPU.within(self.memory())
+
+    @property
+    def active_set(self) -> Batches | None:  # type: ignore[override]
+        with self.device:
+            return cupy_kernels.loaded(cupy_kernels.ACTIVE_SET, partial(cupy_kernels.ActiveSet, memory=self.memory))
+
+    @cached_property
+    def stepper(self) -> Stepper | None:
+        with self.device:
+            return cupy_kernels.loaded(cupy_kernels.DESCENT, cupy_kernels.Stepper)
 
     @contextmanager
     def quiet(self) -> Iterator[None]:
@@ -139,6 +151,20 @@ class CupyBackend(DeviceBackend):
 
         return solve
 
+    def triangle(self, M: Array) -> Array:
+        """CuPy loops over a stack. For a long one, Householder's reflections take fewer calls, a column at a time."""
+        count, size = M.shape[0], min(M.shape[1:])
+        if count <= _CALLS_PER_COLUMN * size:
+            return cupy.linalg.qr(M, mode="r")
+        M = M.copy()
+        for j in range(size):
+            rest = M[:, j:, j:]
+            v = self.quotient(rest[:, :, :1], cupy.abs(rest[:, :, :1]).max(axis=1, keepdims=True))  # squares may underflow
+            length = cupy.sqrt(v.mT @ v)
+            v[:, :1] += cupy.where(v[:, :1] < 0, -length, length)
+            rest -= v * self.quotient(v.mT @ rest, length * cupy.abs(v[:, :1]))
+        return cupy.triu(M[:, :size])
+
     def ldl(self, M: Array) -> Factors:
         with cupyx.errstate(linalg="raise"):
             return super().ldl(M)
@@ -181,7 +207,9 @@ class CupyBackend(DeviceBackend):
 
     def memory(self) -> float:
         with self.device:
-            return (self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()) / 2
+            pool = cupy.get_default_memory_pool()
+            free = self.device.mem_info[0] + pool.free_bytes()
+            return (min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free) / 2
 
     def lu(self, A: Matrix, library: str) -> tuple[Map, Map]:
         if unsymmetric.is_dense(library) or not A.shape[0]:

@@ -1,5 +1,6 @@
 """How much memory the host has to spare."""
 
+import ctypes
 import math
 import os
 import sys
@@ -13,9 +14,16 @@ import numpy as np
 def allowance() -> float:
     """The bytes that one factorization may take: half of what the machine and this process's limits leave."""
     if sys.platform == "win32":
-        return 8e9
+        return _windows_memory() / 2
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return min(physical, group_limit(), address_space()) / 2
+
+
+def _windows_memory() -> float:
+    """MEMORYSTATUSEX is its own size in the low half of a word, and then the physical memory and six more words."""
+    status = (ctypes.c_uint64 * 8)(64)
+    kernel = ctypes.windll.kernel32  # type: ignore[attr-defined]
+    return status[1] if kernel.GlobalMemoryStatusEx(status) else 16e9
 
 
 @cache

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from galahad_xp.backends.machine import Machine
 from galahad_xp.core.types import Array, ArrayLike, Map
-from galahad_xp.kernels import ActiveSet
+from galahad_xp.kernels import Batches
 from galahad_xp.kernels.descent import Stepper
 
 Kind = Literal["definite", "quasidefinite", "indefinite"]
@@ -118,8 +118,14 @@ class Backend(Protocol):
     xp: Any
     device: Any
     on_host: bool  # whether reading a value back is free
-    active_set: ActiveSet | None  # the compiled kernels, if there are any for this device
-    stepper: Stepper | None
+
+    @property
+    def active_set(self) -> Batches | None:
+        """The compiled active-set method, if there is one for this device."""
+
+    @property
+    def stepper(self) -> Stepper | None:
+        """The same for the fused quasi-Newton step."""
 
     @property
     def machine(self) -> Machine: ...

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import array_api_compat.torch
@@ -11,6 +11,7 @@ import torch
 from galahad_xp.backends.device.backend import DeviceBackend
 from galahad_xp.backends.device.matrix import DeviceMatrix, Stored
 from galahad_xp.backends.device.pattern import Pattern
+from galahad_xp.backends.machine import CPU, GPU, Machine
 from galahad_xp.backends.protocol import NOT_DEFINITE
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.types import Array, Map
@@ -42,6 +43,16 @@ class TorchBackend(DeviceBackend):
         rows, columns = product.indices()
         pointers = torch.searchsorted(rows.contiguous(), self.arange(A.shape[0] + 1))
         return Stored(Pattern(self, pointers, columns, (A.shape[0], B.shape[1])), product.values())
+
+    @cached_property
+    def machine(self) -> Machine:
+        return CPU if self.on_host else GPU.within(self.memory())
+
+    def memory(self) -> float:
+        if self.device.type != "cuda":
+            return super().memory()
+        cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+        return (torch.cuda.mem_get_info(self.device)[0] + cached) / 2
 
     def cholesky(self, M: Array) -> Map:
         L, failures = torch.linalg.cholesky_ex(M)

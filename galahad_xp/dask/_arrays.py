@@ -48,6 +48,12 @@ def plain_meta(like: Array, ndim: int, dtype: Any) -> Array:
     return home.asarray(np.empty((0,) * ndim), dtype)
 
 
+def beside(block: Array, other: Array) -> Array:
+    """Another block, in the library and on the device of this one."""
+    home = home_of(block)
+    return other if home is HOST else home.asarray(other, other.dtype)
+
+
 def checked(array: Array, name: str, least: float = -np.inf, weights: Array | None = None) -> Array:
     """The array without masks. A bad entry raises, with its index in the whole, when its chunk is computed.
 
@@ -64,7 +70,7 @@ def checked(array: Array, name: str, least: float = -np.inf, weights: Array | No
         values = (block.data if isinstance(block, np.ma.MaskedArray) else block).astype(dtype, copy=False)
         bad = ~np.isfinite(values) | (values < least)
         if w is not None:
-            bad &= ~(np.isnan(values) & (w == 0))
+            bad &= ~(np.isnan(values) & (beside(values, w) == 0))
         if masked is not None:
             bad = bad | masked if w is None else bad & ~masked
             values = np.where(masked, np.nan, values)

@@ -1,4 +1,4 @@
-"""Compiled inner loops, and the few lines that load them. There are three: `active_set.h`, `descent.h` and `sparse.h`.
+"""Compiled inner loops, and the few lines that load them. Each starts at a header: active_set, descent, sparse or band.
 
 They are optional. Without them `build` is None, and the portable methods do all the work.
 """
@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -64,6 +64,13 @@ def threads() -> int:
 @cache
 def _blas() -> Any:
     return sys.modules["threadpoolctl"].ThreadpoolController().select(user_api="blas")
+
+
+class Batches(Protocol):
+    """The active-set kernel on any device. `ActiveSet.many` tells its arguments."""
+
+    @property
+    def many(self) -> Callable[..., Answers]: ...
 
 
 class ActiveSet:

@@ -9,6 +9,7 @@ from galahad_xp import kernels
 from galahad_xp.core.types import Array
 
 PHASES = 7
+RECORD = struct.Struct("27Q")
 _FIGURES = 4
 _PIECE = 1024  # variables, whose arrays stay in a core's nearest cache
 _GRAIN = 4096  # the fewest that are worth a thread
@@ -122,7 +123,7 @@ class Descent:
         return self._figures[:, 0]
 
     def _run(self, image: int) -> None:
-        record = struct.pack(f"{len(self._fields) + 2}Q", *self._fields, image, self.pairs.slot)
+        record = RECORD.pack(*self._fields, image, self.pairs.slot)
         self._stepper.descend(record, len(self._figures), self._pieces, not image)
 
     def _inside(self, V: Array) -> Array:

@@ -58,7 +58,7 @@ class Fit:
             self._write(whole)
         if not batch.count:
             arrays = report.nothing(terms, region)
-        elif self._wishes.allow_kernel(terms.A) and self._monitor.reason_to_stop() is None:
+        elif self._wishes.allow_kernel(terms.A, batch.count) and self._monitor.reason_to_stop() is None:
             arrays = self._in_chunks(self._by_kernel, whole, batch.count if terms.is_whole else Poser.width(terms))
         else:
             arrays = self._in_chunks(self._by_route, whole, Poser.width(terms))

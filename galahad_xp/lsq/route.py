@@ -44,11 +44,11 @@ class Wishes:
         self._matrix: object = None  # the one that the systems are for
         self._systems: list[System] = []
 
-    def allow_kernel(self, A: Matrices) -> bool:
+    def allow_kernel(self, A: Matrices, count: int = 1) -> bool:
         (o, n), is_open = A.shape, (self.name, self.library, self.M) == ("auto", "auto", None)
         side, most = (n, tuning.KERNEL_OPERATOR) if A.is_operator else (min(o, n), tuning.KERNEL_ORDER)
         most, entries = (tuning.KERNEL_SPARSE, tuning.KERNEL_FILL) if A.is_sparse else (most, tuning.KERNEL_ENTRIES)
-        is_small = side <= most and o * n <= entries
+        is_small = side <= most and o * n <= entries and (A.backend.on_host or tuning.suits_warp(o, n, count))
         return is_open and is_small and A.backend.active_set is not None
 
     def stop_inside(self, problem: Problem) -> bool:
@@ -130,7 +130,7 @@ def _require_matrix(problem: Problem, name: str) -> None:
 
 def suits_kernel(case: Case) -> bool:
     is_too_large = case.is_guess and case.face >= tuning.kernel_face(case.problem.A.shape[0]) - 1
-    return case.wishes.allow_kernel(case.problem.A) and not is_too_large
+    return case.wishes.allow_kernel(case.problem.A, case.problem.count) and not is_too_large
 
 
 def may_factorize(case: Case) -> bool:

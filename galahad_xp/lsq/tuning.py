@@ -12,6 +12,13 @@ _GRAM_ORDER = 2048  # 32 MB
 _GRAM_SHAPE = 1.5  # columns for each row. A wider A has small faces, and sifting reads few of its columns.
 _GRAM_SHARE = 32  # columns for each problem of a batch, at which sifting each takes as long as forming the matrix
 _GRAM_BY_BLAS = 4e6  # operations from which BLAS forms a Gram matrix more quickly than the kernel does
+_WARP_WORK = 2**23  # operations that one warp of a GPU does while the portable methods send their thousand calls
+_WARP_ENTRIES = 2**20  # of a shared A, which one warp copies
+
+
+def suits_warp(o: int, n: int, count: int) -> bool:
+    """A warp is slower than a core, so a GPU's kernel needs small problems, or many."""
+    return o * n <= _WARP_ENTRIES and o * n * min(o, n) <= _WARP_WORK * max(count / 8, 1)
 
 
 def kernel_face(o: int) -> int:

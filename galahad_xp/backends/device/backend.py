@@ -3,6 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import scipy.sparse as sp
@@ -12,7 +13,11 @@ from galahad_xp.backends.device.blocks import Blocks, Piece
 from galahad_xp.backends.device.matrix import DeviceMatrix, Stored, from_keys
 from galahad_xp.backends.device.pattern import Pattern, index_type
 from galahad_xp.backends.protocol import Matrix
-from galahad_xp.core.types import Array
+from galahad_xp.core.types import LEAST, Array
+
+_TERMS = 10**8  # products of two entries in one call. cuSPARSE has been seen to manage six times as many.
+_DENSE_GAIN = 100  # how many times as quickly a dense product works through its terms
+_CHECK = 1e-9  # the share of its terms by which a product may be out
 
 
 class DeviceBackend(ArrayApiBackend, ABC):
@@ -24,6 +29,35 @@ class DeviceBackend(ArrayApiBackend, ABC):
 
     @abstractmethod
     def matrix_product(self, A: DeviceMatrix, B: DeviceMatrix) -> Stored: ...
+
+    def checked_product(self, A: DeviceMatrix, B: DeviceMatrix) -> Matrix:
+        """Given too many terms, cuSPARSE fails, or silently returns zeros. So they come in slabs, and one random vector
+        checks the result. SciPy is the last resort."""
+        xp, v = self.xp, self.random((B.shape[1], 1))
+        with suppress(RuntimeError):  # the base of CuPy's and PyTorch's errors
+            P = self._in_slabs(A, B)
+            error, terms = xp.abs(P @ v - A @ (B @ v)), abs(A) @ (abs(B) @ xp.abs(v))
+            if not xp.any(error > _CHECK * terms + LEAST):
+                return P
+        return self.from_host(A.host() @ B.host())
+
+    def _in_slabs(self, A: DeviceMatrix, B: DeviceMatrix) -> Matrix:
+        xp, (m, inner), n = self.xp, A.shape, B.shape[1]
+        if min(A.nnz * n, B.nnz * m) <= _TERMS:
+            return self.matrix_product(A, B)
+        by_row = A.pattern.multiply(self.full(A.nnz, 1.0), xp.astype(B.row_counts(), xp.float64)[:, None])
+        so_far = xp.cumulative_sum(by_row[:, 0])
+        if (terms := float(so_far[-1])) <= _TERMS:
+            return self.matrix_product(A, B)
+        if m * n * inner <= _DENSE_GAIN * terms and m * n <= self.machine.workspace:
+            height, every = max(self.machine.workspace // (m + n), 1), self.arange(inner)
+            slabs = (every[begin : begin + height] for begin in range(0, inner, height))
+            return self.compressed(sum(A.T.take(rows).dense().T @ B.take(rows).dense() for rows in slabs))
+        limits = _TERMS * xp.astype(1 + self.arange(int(terms // _TERMS)), xp.float64)
+        cuts = sorted({0, m, *self.to_host(xp.searchsorted(so_far, limits)).tolist()})
+        slabs = (A.take(self.arange(m)[begin:end]) for begin, end in itertools.pairwise(cuts))
+        pieces = [self.matrix_product(slab, B) if isinstance(slab, Stored) and slab.nnz else None for slab in slabs]
+        return self.sparse_block([[P] for P in pieces], [end - begin for begin, end in itertools.pairwise(cuts)], [n])
 
     def transposed(self, A: DeviceMatrix) -> Stored:
         xp, pattern = self.xp, A.pattern

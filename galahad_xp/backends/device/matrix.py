@@ -125,7 +125,7 @@ class DeviceMatrix(ABC):
         other = other if other.is_sparse else backend.compressed(other.dense())
         if not (self.nnz and other.nnz):
             return from_keys(backend, backend.full(0, 0.0), backend.full(0, 0), shape)
-        return backend.matrix_product(self, other)
+        return backend.checked_product(self, other)
 
     def diagonal(self) -> Array:
         return (self.band(0, 0) @ self.backend.full((self.shape[1], 1), 1.0))[: min(self.shape), :]

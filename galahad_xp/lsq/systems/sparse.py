@@ -84,7 +84,8 @@ class SparseSystem:
         """Find the width of a band that holds the Gram matrix, which tells how dear `analyse` will be."""
         backend, xp, n = self._backend, self._backend.xp, self._A.shape[1]
         self._width = self._width or float(xp.max(xp.where(self._is_long, 0, self._A.row_spans())))
-        if self._counts is None and n * self._width**2 > _DISSECTED and self._can_be_formed():
+        is_dear = self._counts is None and n * self._width**2 > _DISSECTED
+        if is_dear and not backend.sparse_on_device and self._can_be_formed():  # the host would need the matrix
             self._width = min(self._width, backend.bandwidth(self._matrix))  # the variables may be in any order
 
     def _can_be_formed(self) -> bool:
