@@ -12,6 +12,11 @@ import galahad_xp as gx
 from galahad_xp import kernels
 from galahad_xp.backends.detect import named
 from galahad_xp.core.errors import InputError
+from galahad_xp.linalg.batched import Shared
+from galahad_xp.linalg.sides import Subset
+from galahad_xp.lsq.methods import descent
+from galahad_xp.lsq.problem import Problem
+from galahad_xp.lsq.region import Cohorts, Region
 
 N = 120
 STEP = sp.csr_array(sp.eye_array(N, N + 1) - sp.eye_array(N, N + 1, k=1))  # the differences of neighbours
@@ -38,14 +43,6 @@ def _blls_by_products(A: Any, **options: Any) -> tuple[Any, Any]:
     return _fit(gx.blls.solve, A, x_l=0, direct_subproblem_solve=False, **options)
 
 
-def _blls_by_kernel(A: Any, **options: Any) -> tuple[Any, Any]:
-    return _fit(gx.blls.solve, A, x_l=0, **options)
-
-
-def _sllsb_by_kernel(A: Any, **options: Any) -> tuple[Any, Any]:
-    return _fit(gx.sllsb.solve, A, **options)
-
-
 def _sbls(A: Any, **options: Any) -> tuple[Any, Any]:
     H, x = STEP.T @ STEP + sp.eye_array(N + 1), np.cos(np.arange(N + 1))
     return gx.sbls.solve(H, A, None, np.r_[H @ x + STEP.T @ PLANTED, STEP @ x], **options), x
@@ -64,12 +61,71 @@ def _check(label: str, problem: Callable[..., tuple[Any, Any]], A: Any, **option
         wanted = options.get("symmetric_linear_solver", "")
         if wanted in ("cudss", "qdldl", "rslab") and result.linear_solver != wanted:
             fault = f"{result.linear_solver} had to take over; print_level=2 tells why"
-        if problem in (_blls_by_kernel, _sllsb_by_kernel) and result.method != "kernel":
-            fault = f"it took {result.method}"
     except Exception as failure:  # the other checks should still run
         fault = repr(failure)
     print(f"  {label:<18}{problem.__name__[1:].replace('_', ' '):<18}{'WRONG: ' + fault if fault else 'ok'}")
     return not fault
+
+
+def _by_active_set(backend: Any) -> list[Any] | None:
+    """The answers of the kernel and of its twin, or None if there is no such kernel."""
+    if backend.active_set is None:
+        return None
+    A, B = STEP.T.toarray()[:21, :20], np.cos(np.outer(np.arange(21), [1, 2, 3]))
+    both = [
+        [solve(A, B, x_l=0, method=method, backend=backend.name) for solve in (gx.blls.solve, gx.sllsb.solve)]
+        for method in ("auto", "active_set")
+    ]
+    if any(result.method != "kernel" for result in both[0]):
+        raise RuntimeError("another method had to take over")
+    return [np.stack([result.x for result in results]) for results in both]
+
+
+def _by_step(backend: Any) -> list[Any] | None:
+    if backend.stepper is None:
+        return None
+    x, cohorts = backend.full((N, 1), 0.25), Cohorts(backend, backend.arange(N) // 4, N // 4)
+    region = Region(backend, 0 * x, 4 * x, cohorts).around(x)
+    b = backend.asarray(np.cos(np.arange(N + 1))[:, None])
+    problem = Problem.of(Shared(backend.from_host(STEP.T)), b, None, None, None, region)
+    given = problem, problem.back(-b), 4, None, Subset(backend, x > 0)
+    both = descent.begun(*given), descent.Descent(*given)
+    for steps in both * 6:
+        steps.take(problem.normal(steps.s))
+    return [backend.to_host(steps.x) for steps in both]
+
+
+def _by_product(backend: Any) -> list[Any]:
+    A, v = sp.kron(STEP, STEP, format="csr"), np.cos(np.arange((N + 1) ** 2))[:, None]
+    return [backend.to_host(backend.from_host(A).normal(backend.asarray(v))), A.T @ (A @ v)]
+
+
+def _by_band(backend: Any) -> list[Any]:
+    K, ones = STEP @ STEP.T @ STEP @ STEP.T, backend.full((N, 1), 1.0)
+    x = next(backend.plans(backend.from_host(K), "definite", "banded")).factorize(ones, ones).solve(PLANTED[:, None])
+    return [x, np.linalg.solve(K.toarray() + np.eye(N), PLANTED[:, None])]
+
+
+def _check_kernels(backend: Any) -> list[bool]:
+    """Each against its portable twin. On a GPU, one that is missing has failed to compile or to launch."""
+    verdicts, on_host = [], (_by_product, _by_band) if kernels.build else ()
+    for answers in (_by_active_set, _by_step, *(on_host if backend.on_host else ())):
+        try:
+            with backend.quiet():
+                both = answers(backend)
+            if both is None and backend.on_host:
+                continue
+            fault = "it is not used" if both is None else "" if np.allclose(*both, 1e-8, 1e-10) else "its twin differs"
+        except Exception as failure:
+            fault = repr(failure)
+        print(f"  {'compiled':<18}{answers.__name__[4:].replace('_', ' '):<18}{'WRONG: ' + fault if fault else 'ok'}")
+        verdicts.append(not fault)
+    if not backend.on_host:
+        from galahad_xp.backends.cupy_kernels import FAULTS
+
+        for (_, header), reason in FAULTS.items():
+            verdicts += _rejection(header, reason, broken=True)
+    return verdicts
 
 
 def _is_installed(name: str) -> bool:
@@ -93,8 +149,7 @@ def _check_backend(name: str) -> list[bool]:
     for library, reason in backend.rejected().items():
         verdicts += _rejection(library, reason, _is_installed("nvidia-cudss" if library == "cudss" else library))
     verdicts.append(_check("no factorization", _blls_by_products, STEP, backend=name))
-    for problem in (_blls_by_kernel, _sllsb_by_kernel) if backend.active_set else ():
-        verdicts.append(_check("compiled", problem, STEP.toarray(), backend=name))
+    verdicts += _check_kernels(backend)
     for library in backend.libraries():
         A = STEP.toarray() if library == "dense" else STEP
         for problem in (_blls, _sllsb, _sbls, _wcp):
@@ -107,7 +162,7 @@ def main() -> int:
     if builds := kernels.builds():
         print(f"kernels: compiled, with {[*builds][-1]} instructions, on up to {kernels.threads()} threads")
     else:
-        print("kernels: not built, so small fits are slower. To have them, install again with a C++ compiler at hand")
+        print("kernels: not built, so fits are slower. To have them, install again with a C++ compiler at hand")
     verdicts = _check_backend("numpy") + _check_backend("cupy")
     print(f"{sum(verdicts)} of {len(verdicts)} checks passed")
     return 0 if all(verdicts) else 1

@@ -7,7 +7,9 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis.internal.conjecture import providers
 
 from galahad_xp.backends.detect import HOST
-from support.backends import BACKENDS
+from support.backends import BACKENDS, Cupy, CupyAlone, has_gpu, hostcuda
+
+os.environ["CUPY_PYLOPS"] = "0"  # or PyLops imports parts of CuPy that warn, and no test is collected
 
 
 @pytest.fixture(params=BACKENDS)
@@ -17,10 +19,32 @@ def on(request):
         yield backend
 
 
+@pytest.fixture(params=[CupyAlone, Cupy], ids=["splu", "cudss"])
+def gpu(request):
+    with request.param() as backend:
+        yield backend
+
+
+@pytest.fixture
+def cudss():
+    with Cupy() as backend:
+        yield backend
+
+
+@pytest.fixture
+def traffic():
+    """See `hostcuda.device.COUNT`."""
+    hostcuda().COUNT.clear()
+    return hostcuda().COUNT
+
+
 @pytest.fixture
 def portable(monkeypatch):
-    """NumPy without its compiled kernel."""
-    monkeypatch.setattr(HOST, "active_set", None)
+    """Without the compiled active set and the fused step."""
+    for name in ("active_set", "stepper"):
+        monkeypatch.setattr(HOST, name, None)
+        if has_gpu():
+            monkeypatch.setattr(f"galahad_xp.backends.cupy.CupyBackend.{name}", None)
 
 
 def pytest_addoption(parser):
@@ -49,12 +73,12 @@ def spared(grid, backend):
 
 
 def pytest_collection_modifyitems(config, items):
-    """NumPy and a real GPU run everything. The rest run about a quarter of a large grid."""
+    """NumPy and CuPy with cuDSS run everything. The rest run about a quarter of a large grid."""
     grids, left_out = collections.defaultdict(list), set()
     chosen, thin = config.getoption("--backend"), not config.getoption("--every-combination")
     for item in items:
         backend = getattr(item, "callspec", None) and item.callspec.params.get("on")
-        if backend and chosen != backend and (chosen or backend == "dpnp"):
+        if backend and chosen != backend and (chosen or backend == "dpnp" or ("cupy" in backend and not has_gpu())):
             left_out.add(item)
         elif thin and backend and backend not in ("numpy", "cupy"):
             grids[item.function, backend].append(item)

@@ -1,6 +1,5 @@
 """The snippets and the examples run, and the docs list what the code has."""
 
-import contextlib
 import importlib.util
 import re
 import runpy
@@ -13,7 +12,7 @@ import pytest
 
 import galahad_xp as gx
 from galahad_xp.core.options import declared
-from support.backends import CupyDouble, has_gpu
+from support.backends import has_gpu
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -41,12 +40,13 @@ def test_the_snippets_of_a_page_run_and_print_what_it_shows(page, capsys):
     if "import hopsy" in text:
         with warnings.catch_warnings(action="ignore"):  # its own imports announce their future
             pytest.importorskip("hopsy")
-    with CupyDouble() if "import cupy" in text and not has_gpu() else contextlib.nullcontext():
-        for code, shown in SNIPPET.findall(text):
-            if any(f"import {name}" in code and not importlib.util.find_spec(name) for name in ("torch", "jax")):
-                continue
-            exec(compile(code, page, "exec"), names)
-            assert steady(capsys.readouterr().out) == steady(shown)
+    if "import cupy" in text and not has_gpu():
+        pytest.skip("there is no GPU, or no CuPy; `ci/gpu host` runs this without one")
+    for code, shown in SNIPPET.findall(text):
+        if any(f"import {name}" in code and not importlib.util.find_spec(name) for name in ("torch", "jax")):
+            continue
+        exec(compile(code, page, "exec"), names)
+        assert steady(capsys.readouterr().out) == steady(shown)
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)

@@ -159,7 +159,9 @@ class CupyBackend(DeviceBackend):
         M = M.copy()
         for j in range(size):
             rest = M[:, j:, j:]
-            v = self.quotient(rest[:, :, :1], cupy.abs(rest[:, :, :1]).max(axis=1, keepdims=True))  # squares may underflow
+            v = self.quotient(
+                rest[:, :, :1], cupy.abs(rest[:, :, :1]).max(axis=1, keepdims=True)
+            )  # squares may underflow
             length = cupy.sqrt(v.mT @ v)
             v[:, :1] += cupy.where(v[:, :1] < 0, -length, length)
             rest -= v * self.quotient(v.mT @ rest, length * cupy.abs(v[:, :1]))

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from galahad_xp import sbls
 from galahad_xp.core.options import defaults, option
-from galahad_xp.lsq.options import GradientOptions
+from galahad_xp.lsq.options import EarlyOptions, GradientOptions
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Control(GradientOptions):
+class Control(GradientOptions, EarlyOptions):
     """The options of `blls.solve`, under the names of GALAHAD's specification."""
 
     _package = "BLLS"

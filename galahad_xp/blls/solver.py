@@ -17,6 +17,7 @@ from galahad_xp.inputs.wrappers import unwrapped_bounds
 from galahad_xp.kernels import SQUARES, UNCHECKED_GRAM
 from galahad_xp.lsq import report, small
 from galahad_xp.lsq.fit import Fit
+from galahad_xp.lsq.products import ProductMonitor
 from galahad_xp.lsq.region import Region
 from galahad_xp.lsq.result import FitResult
 from galahad_xp.lsq.route import Wishes
@@ -75,7 +76,7 @@ def solve(
     x_s : array_like, optional
         The point that the regularization pulls towards, by default 0. Like the bounds, `linear` and `x0`, it is a
         number, a vector that all the problems share, or an array with the shape of `x`.
-    L : (p, n) matrix, optional
+    L : (p, n) matrix or operator, optional
         What the regularization measures, such as the differences of neighbours for a smooth x. By default x itself.
     linear : array_like, optional
         The coefficients of a linear term.
@@ -193,12 +194,12 @@ def _solve(
     options: dict[str, Any],
 ) -> Result:
     control = flattened(merged(Control, control, options), "sbls_control", _FROM_SBLS)
-    monitor, method = Monitor(control, callback), chosen_method(control, options)
+    monitor, method = ProductMonitor(control, callback), chosen_method(control, options)
     x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
     objective = objective.with_numbered_axis()
     caller = objective.caller(backend, {"x_l": x_l, "x_u": x_u, "x0": x0, "x_stat": x_stat, "M": M})
     with monitor, caller.backend.quiet():
-        terms = with_weight(objective, control).checked(caller, monitor)
+        terms = monitor.counting(with_weight(objective, control).checked(caller, monitor))
         n = terms.A.shape[1]
         lower, upper = checks.bounds(caller, x_l, x_u, "x", n, control, terms.batch.columns)
         checks.require_order(caller.backend, lower, upper, "x")
@@ -206,7 +207,8 @@ def _solve(
         x = _starting_point(terms.batch, box, x0, x_stat, control)
         precondition = _preconditioner(caller, monitor, M, n, control, method)
         wishes = Wishes(control, monitor, method, caller.backend.library(control.symmetric_linear_solver), precondition)
-        fit = Fit(wishes, control, terms, None if control.stop_d is None else (control.stop_d, 0.0), least_norm)
+        stop_d = None if control.stop_d is None else (control.stop_d, 0.0)
+        fit = Fit(wishes, control, terms, stop_d, least_norm, control.rtol)
         return Result(**{name: value for name, value in fit.fields(box, x).items() if name not in report.OF_SUMS})
 
 

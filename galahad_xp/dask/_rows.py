@@ -6,10 +6,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from galahad_xp.backends.detect import HOST, home_of
 from galahad_xp.backends.machine import CPU
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.types import Array
-from galahad_xp.dask._arrays import checked, cut_like, may_be_masked
+from galahad_xp.dask._arrays import beside, checked, cut_like, may_be_masked
 from galahad_xp.dask._batches import BY_VARIABLE, batch_of, by_problems, is_shared_weight, weights_like
 from galahad_xp.dask._result import Result
 from galahad_xp.inputs.batch import Batch
@@ -25,6 +26,7 @@ def by_rows(package: Any, A: Array, b: Array, arguments: dict[str, Any]) -> Resu
     A = checked(A, "A").rechunk({1: -1}).astype(float)
     B = da.moveaxis(checked(b, "b", weights=w).astype(float), batch.axis, -1)
     W = da.moveaxis(cut_like(checked(w, "w", least=0), b.shape, b.chunks), batch.axis, -1)
+    W = W if home_of(B._meta) is HOST else da.map_blocks(beside, B, W, meta=B._meta)
     rest = {name: _last(batch, value, name, n) for name, value in arguments.items() if name not in ("w", "axis")}
     reduce = _each_apart if own_weights or not batch.shape else _all_together
     R, inside, outside = reduce(A, B, W)  # each objective is |R x - inside|^2 / 2 + outside

@@ -34,7 +34,7 @@ class Terms(NamedTuple):
     w: Array | None
     sigma: Array | None
     x_s: Array | None
-    L: Matrix | None
+    L: Any  # a `Matrix`, an `Operator` or None
     linear: Array | None
     is_gram: bool
     noise: float = EPS  # of a Gram matrix, relative to its diagonal
@@ -106,7 +106,11 @@ class Given(NamedTuple):
         n, L = A.shape[-1], self.L
         sigma = batch.weight(self.sigma, "sigma")
         x_s, linear = batch.vector(self.x_s, "x_s", n), batch.vector(self.linear, "linear", n)
-        if L is not None and (L := as_matrix(backend, L, "L")).shape[1] != n:
+        if is_operator(L) and (self.is_gram or len(A.shape) > 2):
+            raise InputError("L may be an operator only where A may: not beside G or a stack")
+        if L is not None:
+            L = as_operator(caller, monitor, L, "L") if is_operator(L) else as_matrix(backend, L, "L")
+        if L is not None and L.shape[1] != n:
             raise InputError(f"L must have {n} columns, one for each variable, not shape {L.shape}")
         if L is not None and self.is_gram and (len(A.shape) > 2 or (sigma is not None and sigma.shape[0] > 1)):
             raise InputError("beside L, all problems must share G and sigma; otherwise add sigma L'L to a stack of G")

@@ -74,8 +74,8 @@ class Shared:
 
     def above(self, below: Any) -> "Shared":
         """With a further matrix under it. There must be no roots yet."""
-        if self.is_operator:
-            return Shared(self.matrix.above(below))
+        if self.is_operator or isinstance(below, Operator):
+            return Shared(Operator.of(self.matrix).above(below))
         return Shared(block([[self.matrix], [below]]))
 
     def restricted(self, subset: Subset, rows_too: bool = False) -> "Shared":

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from galahad_xp.backends.protocol import Backend, Matrix
-from galahad_xp.core.types import Array, Map
+from galahad_xp.core.types import EPS, Array, Map
 from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.sides import Subset
 
@@ -24,6 +24,17 @@ class Operator:
     backward: Map
     precision: float  # the rounding error of a product
     narrowed: Callable[[Array], "Operator"] | None = None  # see `on_face`
+
+    @classmethod
+    def of(cls, matrix: "Operator | Matrix") -> "Operator":
+        if isinstance(matrix, Operator):
+            return matrix
+        return cls(matrix.backend, matrix.shape, matrix.__matmul__, matrix.T.__matmul__, EPS)
+
+    @property
+    def probes(self) -> int:
+        """The products that `column_squares` takes."""
+        return self.shape[1] if self.shape[1] <= _FEW else _PROBES
 
     @property
     def T(self) -> "Operator":
@@ -60,15 +71,15 @@ class Operator:
             self, forward=lambda V: rows * self.forward(V), backward=lambda V: self.backward(rows * V), narrowed=None
         )
 
-    def above(self, below: Matrix) -> "Operator":
-        """With a matrix under it."""
+    def above(self, below: "Operator | Matrix") -> "Operator":
+        """With another under it."""
         xp, (o, n) = self.backend.xp, self.shape
         return Operator(
             self.backend,
             (o + below.shape[0], n),
             lambda V: xp.concat([self.forward(V), below @ V]),
             lambda R: self.backward(R[:o, :]) + below.T @ R[o:, :],
-            self.precision,
+            max(self.precision, below.precision if isinstance(below, Operator) else EPS),
         )
 
     def restricted(self, subset: Subset) -> "Operator":

@@ -90,7 +90,7 @@ class Driver:
             point, solved = judge.verdict(problem, point, reached)
         else:
             point, solved = judge.verdict(problem, point, left.claimed | reached, left.r)
-        if (again := method.resumed()) is not None:
+        if (again := method.resumed()) is not None and not self._monitor.out_of_time():
             refine = partial(self._refine, case, again, account)
             point, solved = for_some((left.claimed | reached) & ~solved, refine, problem, point, solved)
         if xp.all(solved):

@@ -12,6 +12,7 @@ from galahad_xp.core.types import EPS, Array
 from galahad_xp.formats import sif
 from galahad_xp.inputs.fits import Terms
 from galahad_xp.linalg.batched import Shared
+from galahad_xp.linalg.krylov import norms
 from galahad_xp.linalg.slots import either, select
 from galahad_xp.lsq import judge, report
 from galahad_xp.lsq.driver import Account, Driver, for_some
@@ -28,6 +29,7 @@ from galahad_xp.lsq.region import Region
 from galahad_xp.lsq.route import Case, Wishes
 
 Arrays = dict[str, Array]
+_TIGHTEST = 1e-10  # a smaller rtol would loosen nothing, and rounding might put it out of reach
 
 
 class Part(NamedTuple):
@@ -43,8 +45,17 @@ class Fit:
     """One call of BLLS or SLLSB. `stop_d` has the caller's absolute and relative bounds on the slope, if any."""
 
     def __init__(
-        self, wishes: Wishes, control: FitOptions, terms: Terms, stop_d: tuple[float, float] | None, least_norm: bool
+        self,
+        wishes: Wishes,
+        control: FitOptions,
+        terms: Terms,
+        stop_d: tuple[float, float] | None,
+        least_norm: bool,
+        rtol: float | None = None,
     ) -> None:
+        if rtol is not None and stop_d is not None:
+            raise InputError("rtol and a bound on the dual accuracy both replace the stopping test; give only one")
+        self._rtol = rtol if rtol and rtol >= _TIGHTEST else None
         self._wishes, self._monitor, self._control = wishes, wishes.monitor, control
         self._terms, self._stop_d, self._least_norm = terms, stop_d, least_norm
         self._batch, self._backend = terms.batch, terms.batch.caller.backend
@@ -169,9 +180,7 @@ class Fit:
     def _start(self, problem: Problem, part: Part) -> tuple[Problem, Point, Point]:
         """Also returns the first point, and that from which to go on."""
         backend, xp, answers = self._backend, self._backend.xp, part.answers
-        x = problem.region.centre() if part.x0 is None else problem.region.enter(part.x0)
-        r = problem.residual(x) if xp.any(x != 0) else -problem.b
-        point = problem.point(x + xp.zeros_like(r[:1, :]) if x.shape[1] < problem.count else x, r)
+        point = _first_point(problem, problem.region.centre() if part.x0 is None else problem.region.enter(part.x0))
         if problem.A.is_operator and not backend.all_finite(point.error):
             self._monitor.halted = Status.EVALUATION_FAILED
         elif not backend.all_finite(point.f):
@@ -179,6 +188,11 @@ class Fit:
         if self._stop_d is not None:
             relative = self._stop_d[1] * xp.max(xp.abs(point.g), axis=0)
             problem = replace(problem, stop_d=xp.maximum(relative, xp.full_like(relative, self._stop_d[0])))
+        if self._rtol is not None:
+            first = point if part.x0 is None else _first_point(problem, problem.region.centre())
+            largest = xp.max(xp.abs(first.slope), axis=0)
+            problem = replace(problem, stop_d=self._rtol * largest, stop_norm=self._rtol * norms(backend, first.slope))
+            point = point if first is point else either(backend, largest == 0, first, point)  # no other might pass
         if answers is None:
             figures = {"obj": point.f, "dual": xp.max(xp.abs(point.slope), axis=0)}
             self._driver.observe("start", problem, figures, lambda: point.x)
@@ -207,3 +221,9 @@ class Fit:
             return self._monitor.conclude(status, status.message)
         message = f"{failures} of {batch.count} problems failed. {status.message}" if failures else status.message
         return self._monitor.conclude(status, message) | {"status": batch.give(statuses)}
+
+
+def _first_point(problem: Problem, x: Array) -> Point:
+    xp = problem.backend.xp
+    r = problem.residual(x) if xp.any(x != 0) else -problem.b
+    return problem.point(x + xp.zeros_like(r[:1, :]) if x.shape[1] < problem.count else x, r)

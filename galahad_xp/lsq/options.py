@@ -29,6 +29,17 @@ class FitOptions(IterationOptions):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
+class EarlyOptions(FitOptions):
+    """Two ways to stop early, for large fits."""
+
+    rtol: float | None = option(None, "relative-projected-gradient-required", least=0, most=1)
+    """Stop once the projected gradient is this share of what it is at the feasible point nearest zero, both in its norm
+    and in its largest entry. With None, or less than 1e-10, the usual test holds."""
+    max_products: int | None = option(None, "maximum-number-of-products", least=1)
+    """The most products with A and A', all told. A is then used through its products alone, as an operator is."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class GradientOptions(FitOptions):
     """The options of the projected-gradient method."""
 

@@ -63,6 +63,7 @@ class Problem:
     noise: float = EPS  # of the entries of a Gram matrix, relative to its diagonal
     origin: Array | None = None  # if the variables are a step: where it starts
     ceiling: Array | None = None  # on the error, whatever the scale
+    stop_norm: Array | None = None  # beside `stop_d`, a bound on the slope's norm
 
     @classmethod
     def of(
@@ -211,7 +212,8 @@ class Problem:
 
     def reached(self, point: Point) -> Array:
         if self.stop_d is not None:
-            return self.backend.xp.max(self.backend.xp.abs(point.slope), axis=0) <= self.stop_d
+            small = self.backend.xp.max(self.backend.xp.abs(point.slope), axis=0) <= self.stop_d
+            return small if self.stop_norm is None else small & (norms(self.backend, point.slope) <= self.stop_norm)
         return self.passes(point.x, point.scale, point.error)
 
     def passes(self, x: Array, scale: Array, error: Array) -> Array:

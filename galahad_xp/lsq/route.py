@@ -122,7 +122,10 @@ def has_small_faces(problem: Problem, library: str = "auto") -> bool:
 
 def _require_matrix(problem: Problem, name: str) -> None:
     if problem.A.is_operator:
-        raise InputError(f"method {name!r} factorizes, so A must be a matrix and not an operator")
+        raise InputError(
+            f"method {name!r} factorizes, so A must be a matrix and not an operator"
+            " (as it is beside an operator L, or with max_products)"
+        )
 
 
 # When a stage applies.

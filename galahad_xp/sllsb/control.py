@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from galahad_xp.core.options import option
-from galahad_xp.lsq.options import InteriorOptions
+from galahad_xp.lsq.options import EarlyOptions, InteriorOptions
 
 _ALIKE = "all bounds are treated alike"
 _BOUNDED = "an unbounded objective is shown by a ray, not by a threshold"
@@ -11,7 +11,7 @@ _NO_QPLIB = "no QPLIB file is written"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Control(InteriorOptions):
+class Control(InteriorOptions, EarlyOptions):
     """The options of `sllsb.solve`, under the names of GALAHAD's specification."""
 
     _package = "SLLSB"

@@ -6,7 +6,7 @@ from typing import Any
 
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.errors import InputError
-from galahad_xp.core.monitor import Callback, Monitor
+from galahad_xp.core.monitor import Callback
 from galahad_xp.core.options import chosen_method, merged
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array, ArrayLike, MatrixLike
@@ -18,6 +18,7 @@ from galahad_xp.inputs.wrappers import unwrapped_bounds
 from galahad_xp.kernels import SQUARES, UNCHECKED_GRAM
 from galahad_xp.lsq import small
 from galahad_xp.lsq.fit import Fit
+from galahad_xp.lsq.products import ProductMonitor
 from galahad_xp.lsq.region import Cohorts, Region
 from galahad_xp.lsq.result import FitResult
 from galahad_xp.lsq.route import Wishes
@@ -91,7 +92,7 @@ def solve(
     x_s : array_like, optional
         The point that the regularization pulls towards, by default 0. Like the bounds, `linear` and `x0`, it is a
         number, a vector that all the problems share, or an array with the shape of `x`.
-    L : (p, n) matrix, optional
+    L : (p, n) matrix or operator, optional
         What the regularization measures, such as the differences of neighbours for a smooth x. By default x itself.
     linear : array_like, optional
         The coefficients of a linear term.
@@ -196,17 +197,18 @@ def _solve(
     options: dict[str, Any],
 ) -> Result:
     control = merged(Control, control, options)
-    monitor, method = Monitor(control, callback), chosen_method(control, options, not is_operator(objective.A))
+    has_entries = not (is_operator(objective.A) or is_operator(objective.L) or control.max_products)
+    monitor, method = ProductMonitor(control, callback), chosen_method(control, options, has_entries)
     objective = objective.with_numbered_axis()
     caller = objective.caller(backend, region | {"x0": x0}, {"total": total})
     with monitor, caller.backend.quiet():
-        terms = objective.checked(caller, monitor)
+        terms = monitor.counting(objective.checked(caller, monitor))
         n = terms.A.shape[1]
         stop_d = None
         if control.stop_abs_d is not None or control.stop_rel_d is not None:
             stop_d = control.stop_abs_d or 0.0, control.stop_rel_d or 0.0
         wishes = Wishes(control, monitor, method, caller.backend.library(control.symmetric_linear_solver), None)
-        fit = Fit(wishes, control, terms, stop_d, least_norm)
+        fit = Fit(wishes, control, terms, stop_d, least_norm, control.rtol)
         simplices = _region(terms.batch, n, total, control, **region)
         fields = fit.fields(simplices, terms.batch.vector(x0, "x0", n))
         return Result(**fields, nbacts=monitor.tally["nbacts"])

@@ -12,7 +12,6 @@ import galahad_xp as gx
 from galahad_xp import __main__ as command
 from galahad_xp.backends.array_api import to_numpy
 from support.backends import Strict, has_gpu
-from support.cuda.arrays import TRAFFIC
 from support.problems import fit
 
 
@@ -22,20 +21,20 @@ def test_host_arguments_follow_the_others_to_their_device(on):
     assert on.get(result.x) == pytest.approx(gx.blls.solve(A, b, 0, 1).x)
 
 
-def test_two_devices_are_refused(double):
+def test_two_devices_are_refused(gpu):
     A, b = fit()
     with pytest.raises(gx.InputError, match="A and b belong to different"):
-        gx.blls.solve(double.put(A), Strict().put(b))
+        gx.blls.solve(gpu.put(A), Strict().put(b))
 
 
-def test_host_input_can_visit_cupy(double, monkeypatch):
+def test_host_input_can_visit_cupy(gpu, traffic, monkeypatch):
     A, b = fit(sparse=True)
     expected = gx.blls.solve(A, b, 0).x
-    assert not TRAFFIC
-    assert gx.blls.solve(A, b, 0, backend="cupy").x == pytest.approx(expected) and TRAFFIC["uploads"]
-    TRAFFIC.clear()
+    assert not traffic
+    assert gx.blls.solve(A, b, 0, backend="cupy").x == pytest.approx(expected) and traffic["upload"]
+    traffic.clear()
     monkeypatch.setenv("GALAHAD_XP_BACKEND", "cupy")
-    assert gx.blls.solve(A, b, 0).x == pytest.approx(expected) and TRAFFIC["uploads"]
+    assert gx.blls.solve(A, b, 0).x == pytest.approx(expected) and traffic["upload"]
 
 
 def test_device_input_can_visit_the_host(on):
@@ -92,9 +91,9 @@ def test_importing_is_silent_and_loads_no_extra():
     assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
 
 
-def test_the_self_check_passes_on_every_back_end(double, capsys):
+def test_the_self_check_passes_on_every_back_end(gpu, capsys):
     assert command.main() == 0
-    assert ("not used: cuDSS failed" in capsys.readouterr().out) != double.with_cudss
+    assert ("not used: cuDSS failed" in capsys.readouterr().out) != gpu.with_cudss
 
 
 def test_the_self_check_fails_on_a_wrong_answer(monkeypatch, capsys):
@@ -103,6 +102,6 @@ def test_the_self_check_fails_on_a_wrong_answer(monkeypatch, capsys):
     assert command.main() == 1 and "WRONG" in capsys.readouterr().out
 
 
-def test_a_sparse_vector_on_the_device(double):
+def test_a_sparse_vector_on_the_device(gpu):
     A, b = fit()
-    assert double.blls(A, sp.csr_array(b[:, None]), 0).x[:, 0] == pytest.approx(gx.blls.solve(A, b, 0).x)
+    assert gpu.blls(A, sp.csr_array(b[:, None]), 0).x[:, 0] == pytest.approx(gx.blls.solve(A, b, 0).x)

@@ -12,7 +12,7 @@ from galahad_xp.backends.device.blocks import upper_triangle, values_in
 from galahad_xp.backends.device.matrix import DeviceMatrix
 from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.linalg.structure import block
-from support.backends import Cupy, CupyDouble, Torch
+from support.backends import Cupy, Torch
 from support.problems import fit
 
 ROWS, COLUMNS = np.array([5, 0, 0, 3]), np.array([6, 1, 2])
@@ -39,7 +39,7 @@ OPERATIONS = {
 }
 
 
-@pytest.fixture(params=[Torch, Cupy, CupyDouble], ids=lambda backend: backend.name)
+@pytest.fixture(params=[Torch, Cupy], ids=lambda backend: backend.name)
 def device(request):
     with request.param() as backend:
         yield backend

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib.util
+import sys
 import types
 import warnings
 
@@ -12,7 +13,6 @@ import pytest
 import scipy.sparse as sp
 
 import galahad_xp as gx
-from support import cuda
 
 
 class Host:
@@ -133,11 +133,22 @@ class Dpnp(Strict):
 
 class Cupy(Host):
     name = "cupy"
+    with_cudss = True
 
     def __enter__(self):
         if not has_gpu():
-            pytest.skip("there is no GPU, or no CuPy; `ci/gpu` runs these where there is")
+            pytest.skip("there is no GPU, or no CuPy; `ci/gpu host` runs these without one")
+        import cupy
+
+        from galahad_xp.backends.factorizations import cudss
+
+        self._patch = pytest.MonkeyPatch()
+        if not self.with_cudss:
+            self._patch.setitem(cudss._faults, cupy.cuda.Device().id, "cuDSS failed: it is not installed")
         return self
+
+    def __exit__(self, *exception):
+        self._patch.undo()
 
     def put(self, value):
         import cupy
@@ -151,26 +162,16 @@ class Cupy(Host):
         return array.get()
 
 
-class CupyDouble(Cupy):
-    """The CuPy adapter on the stand-in, with `splu` alone."""
+class CupyAlone(Cupy):
+    """Without cuDSS."""
 
-    name = "cupy_double"
+    name = "cupy_alone"
     with_cudss = False
 
-    def __enter__(self):
-        if has_gpu():
-            pytest.skip("the real CuPy is in use")
-        self._installed = cuda.installed(self.with_cudss)
-        self._installed.__enter__()
-        return self
 
-    def __exit__(self, *exception):
-        self._installed.__exit__(*exception)
-
-
-class CudssDouble(CupyDouble):
-    name = "cudss_double"
-    with_cudss = True
+def hostcuda():
+    """For a test that counts what a GPU would be sent, or breaks a library."""
+    return sys.modules.get("support.hostcuda") or pytest.skip("this needs the CuPy of `ci/gpu host`")
 
 
 @functools.cache
@@ -178,4 +179,4 @@ def has_gpu():
     return importlib.util.find_spec("cupy") is not None and importlib.import_module("cupy").cuda.is_available()
 
 
-BACKENDS = {backend.name: backend for backend in (Host, Strict, Torch, Dpnp, Cupy, CupyDouble, CudssDouble)}
+BACKENDS = {backend.name: backend for backend in (Host, Strict, Torch, Dpnp, Cupy, CupyAlone)}

@@ -77,13 +77,14 @@ class QuasiNewton(Method):
     def _descend(
         self, problem: Problem, subset: Subset, state: State, goal: Array, limit: int
     ) -> tuple[Array, Memory, int]:
-        backend, size = problem.backend, _LONG_MEMORY if self.has_long_memory else _SHORT_MEMORY
+        backend, xp = problem.backend, problem.backend.xp
+        size = _LONG_MEMORY if self.has_long_memory else _SHORT_MEMORY
         steps = descent.begun(problem, subset.pick(state.point.z), size, state.memory.pairs, subset)
         enough, count = goal * goal, 0
         while count < limit:
             steps.take(problem.normal(steps.s))
             count += 1
-            if may_look(backend, count) and (backend.xp.all(steps.squared_error <= enough) or self.monitor.out_of_time()):
+            if self.monitor.out_of_time() or (may_look(backend, count) and xp.all(steps.squared_error <= enough)):
                 break
         return steps.x, Memory(steps.pairs), count
 

@@ -4,7 +4,6 @@ pivots that are perturbed in silence, and failures that nothing raises. Each cal
 import functools
 import inspect
 import threading
-import types
 
 import cupyx.scipy.sparse
 import numpy as np

@@ -19,7 +19,17 @@ SOURCES = {}  # the source and the options that NVRTC would have been given, by 
 
 _HERE = Path(__file__).parent
 _INCLUDE = Path(importlib.util.find_spec("cupy").origin).parent / "_core/include"
-_COMPILER = ["g++", "-std=c++17", "-O1", "-fPIC", "-w", "-fpermissive", "-fno-strict-aliasing", "-pipe", f"-I{_INCLUDE}"]
+_COMPILER = [
+    "g++",
+    "-std=c++17",
+    "-O1",
+    "-fPIC",
+    "-w",
+    "-fpermissive",
+    "-fno-strict-aliasing",
+    "-pipe",
+    f"-I{_INCLUDE}",
+]
 
 
 def _digest(*texts):
