@@ -49,7 +49,7 @@ class CupyBackend(DeviceBackend):
         return GPU.within(self.memory())
 
     @property
-    def active_set(self) -> Batches | None:  # type: ignore[override]
+    def active_set(self) -> Batches | None:
         with self.device:
             return cupy_kernels.loaded(cupy_kernels.ACTIVE_SET, partial(cupy_kernels.ActiveSet, memory=self.memory))
 

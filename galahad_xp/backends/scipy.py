@@ -20,6 +20,7 @@ class ScipyBackend(ArrayApiBackend):
 
     name = "numpy"
     array_type = np.ndarray
+    active_set: kernels.ActiveSet | None
 
     def __init__(self) -> None:
         super().__init__(np, "cpu")

@@ -116,7 +116,7 @@ class ActiveSet {
 
     // Starting.
 
-    KERNEL bool start(Index index) {
+    ROUTINE bool start(Index index) {
         const bool with_images = !problem.A.gram;
         read(batch.x0, index, n, 0, x);
         fill(g, problem.width, 0);
@@ -143,7 +143,7 @@ class ActiveSet {
     }
 
     // Make x feasible. From a cold start, each cohort's total goes to the variables where it does the most good.
-    KERNEL bool enter(bool is_warm) {
+    ROUTINE bool enter(bool is_warm) {
         team::each(n, [&](int j) { x[j] = clipped(x[j], problem.lower[j], problem.upper[j]); });
         if (!is_warm) {
             point.evaluate();
@@ -169,7 +169,7 @@ class ActiveSet {
 
     // Bring a cohort to its total, by moving one variable after another. False if the bounds do not allow it.
     template <class Merit>
-    KERNEL bool close_gap(int c, Merit merit) {
+    ROUTINE bool close_gap(int c, Merit merit) {
         for (int tries = 0; tries <= n + 2; tries++) {
             const double gap =
                 problem.totals[c] - team::sum(n, [&](int j) { return problem.cohort[j] == c ? x[j] : 0; });
@@ -207,7 +207,7 @@ class ActiveSet {
     }
 
     // Free the variables that are inside their bounds. With a least pivot, it gives up at the first that is dependent.
-    KERNEL bool set_up_face(bool with_images, double least_pivot = 0) {
+    ROUTINE bool set_up_face(bool with_images, double least_pivot = 0) {
         face.clear(with_images);
         set_up_anchors();
         if (least_pivot > 0 && team::sum(n, [&](int j) { return is_inside(j); }) > face.most) {
@@ -280,7 +280,7 @@ class ActiveSet {
         return best.index;
     }
 
-    KERNEL Choice steepest() const {
+    ROUTINE Choice steepest() const {
         if (face.image) {
             const Choice best = team::best(pooled, 0, [&](int i) { return claim(pool[i]); });
             return {best.value, best.index < 0 ? -1 : pool[best.index]};
@@ -312,7 +312,7 @@ class ActiveSet {
     }
 
     // Whether rounding could explain the curvature along the newest direction.
-    KERNEL bool is_flat(double curvature) {
+    ROUTINE bool is_flat(double curvature) {
         const double square = scaled_square();
         if (!face.image || !(curvature > 0)) {
             return !(curvature > (problem.is_gram ? 4 : 100) * EPS * square);
@@ -342,7 +342,7 @@ class ActiveSet {
     }
 
     // Put variable j on the face, unless that would gain nothing.
-    KERNEL bool release(int j) {
+    ROUTINE bool release(int j) {
         if (face.size == face.most) {
             is_full = true;
             return false;
@@ -395,7 +395,7 @@ class ActiveSet {
     // Walking.
 
     // Go to the minimizer on the face. The directions before the first have no slope.
-    KERNEL void walk(int first) {
+    ROUTINE void walk(int first) {
         for (int left = face.size; left >= 0 && first < face.rank; left--, first = 0) {
             const double* uphill = face.vector + face.image;
             auto direction = [&](int d) { return face.direction(first + d); };
@@ -420,7 +420,7 @@ class ActiveSet {
         }
     }
 
-    KERNEL void hold(int i) {
+    ROUTINE void hold(int i) {
         const int j = face.variable[i];
         if (!face.image) {
             add_hessian(face.variable + i, moves + i, 1);
@@ -434,7 +434,7 @@ class ActiveSet {
     }
 
     // g += H times a step in some of the variables.
-    KERNEL void add_hessian(const int* variables, const double* step, int count) {
+    ROUTINE void add_hessian(const int* variables, const double* step, int count) {
         const Matrix& A = problem.A;
         if (A.is_banded) {
             for (int i = 0; i < count; i++) {
@@ -448,7 +448,7 @@ class ActiveSet {
     }
 
     // Take the slopes from the residual or the gradient as it is now, and walk.
-    KERNEL void newton_step() {
+    ROUTINE void newton_step() {
         gather_gradient();
         auto keep = [&](int d, double product) { face.slope[d] = product; };
         dots([&](int d) { return face.direction(d); }, face.rank, face.vector, face.length(), keep);
@@ -463,7 +463,7 @@ class ActiveSet {
     }
 
     // Bring the gradient up to date.
-    KERNEL void follow() {
+    ROUTINE void follow() {
         if (face.image) {
             // The residual of a heavy row is far below the rounding of the step, so that is projected out too.
             newton_step();
@@ -480,7 +480,7 @@ class ActiveSet {
     // Ending.
 
     // Remove what rounding has left of the distances to bounds and of the gaps in the sums, and measure the error.
-    KERNEL void settle(bool snaps, bool keeps_y) {
+    ROUTINE void settle(bool snaps, bool keeps_y) {
         const bool has_y = keeps_y && !problem.is_gram;
         if (has_y && !face.image) {
             point.add_product(travel, point.y);
@@ -504,7 +504,7 @@ class ActiveSet {
         error = point.measure(face, has_y);
     }
 
-    KERNEL void report(Index index) {
+    ROUTINE void report(Index index) {
         if (is_ray || error == HUGEST) {
             error = point.measure(face, false);
         }

@@ -14,7 +14,7 @@ namespace gx {
 struct Descent {
     Index count, n;
     Index pieces, length;  // of each problem, and about how many variables each has
-    Index memory;          // pairs
+    Index memory, room;    // pairs, and the places that each of their vectors has
     Index cohorts;
     const Index* labels;  // the cohort of each variable, in rising order. `cohorts` stands for none.
     const Index* starts;  // the first variable of each
@@ -85,7 +85,7 @@ class Step {
         s = all.s + at;
         movable = all.movable + at;
         work = all.work + at;
-        pairs = all.pairs + problem * 2 * m * all.n + begin;
+        pairs = all.pairs + problem * 2 * m * all.room + begin;
         inverse = all.inverse + problem * (m + 2) * m;
         diagonal = inverse + m * m;
         figures = all.figures + problem * (ROWS + 3 * m);
@@ -98,8 +98,8 @@ class Step {
         return i >= all.n ? all.n : all.cohorts && all.labels[i] < all.cohorts ? all.starts[all.labels[i]] : i;
     }
 
-    KERNEL double* S(int pair) const { return pairs + pair * all.n; }
-    KERNEL double* Y(int pair) const { return pairs + (m + pair) * all.n; }
+    KERNEL double* S(int pair) const { return pairs + pair * all.room; }
+    KERNEL double* Y(int pair) const { return pairs + (m + pair) * all.room; }
     KERNEL double* row(int k) const { return figures + ROWS + k * m; }
     KERNEL double& gamma() const { return diagonal[m]; }
 
@@ -169,8 +169,8 @@ class Step {
 
     KERNEL void add_to_work(const double* vectors, const double* factors, double sign) const {
         for (int pair = 0; pair < m; pair += 2) {
-            const double* first = vectors + pair * all.n;
-            const double* second = first + all.n;
+            const double* first = vectors + pair * all.room;
+            const double* second = first + all.room;
             const double a = sign * factors[pair];
             const double b = sign * factors[pair + 1];
             each([&](auto at) { at(work) += a * at(first) + b * at(second); });

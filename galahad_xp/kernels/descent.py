@@ -9,9 +9,10 @@ from galahad_xp import kernels
 from galahad_xp.core.types import Array
 
 PHASES = 7
-RECORD = struct.Struct("27Q")
+RECORD = struct.Struct("28Q")
 _FIGURES = 4
 _PIECE = 1024  # variables, whose arrays stay in a core's nearest cache
+_COPIED = 2**20  # the most numbers of the pairs that move at once
 _GRAIN = 4096  # the fewest that are worth a thread
 
 
@@ -32,7 +33,8 @@ class Stepper(Protocol):
 
 
 class HostStepper:
-    xp, largest_cohort = np, np.inf
+    xp: Any = np
+    largest_cohort = float("inf")
 
     def __init__(self, build: Any, threads: int = 1) -> None:
         self._build, self._threads = build, threads
@@ -82,27 +84,28 @@ class Descent:
         parts = xp.empty((count, 2 + 2 * memory, self._pieces))
         self._alive, self._memory = (labels, starts, given, parts), memory
         at = stepper.address
-        self._before = [count, n, self._pieces, length, memory, cohorts]
-        self._before += [0, 0] if labels is None else [at(labels), at(starts)]
-        self._before += [field for V in given for field in (at(V), V.shape[1] * (len(V) > 1))]
-        self._before += [at(V) for V in self._own]
+        self._before = [count, n, self._pieces, length, memory]
+        self._between = [cohorts]
+        self._between += [0, 0] if labels is None else [at(labels), at(starts)]
+        self._between += [field for V in given for field in (at(V), V.shape[1] * (len(V) > 1))]
+        self._between += [at(V) for V in self._own]
         self._after = [at(self._figures), at(parts)]
 
     def begin(self, old: Pairs | None, variables: Array, total: int) -> None:
-        """Take over the pairs of an earlier working set, which may be overwritten."""
+        """Take over the pairs of an earlier working set, which are overwritten."""
         xp, (_, count, n), memory = self._stepper.xp, self._own.shape, self._memory
         variables = variables if self._order is None else variables[self._order]
         if old is None:
-            old = Pairs(xp.zeros((count, 2 * memory, n)), xp.zeros((count, memory + 2, memory)), 0, variables)
+            old = Pairs(xp.zeros((count, 2 * memory, total)), xp.zeros((count, memory + 2, memory)), 0, variables)
         elif not n == len(old.variables) == total:
             places = xp.full(total, -1)
             places[old.variables] = xp.arange(len(old.variables))
             places = places[variables]
-            vectors = old.vectors.take(places, axis=-1)
-            vectors *= places >= 0
-            old = old._replace(vectors=vectors)
+            is_kept, height = places >= 0, max(_COPIED // (count * n), 1)
+            for rows in (old.vectors[:, first : first + height] for first in range(0, 2 * memory, height)):
+                xp.multiply(rows[..., places], is_kept, out=rows[..., :n])
         self.pairs = old._replace(variables=variables)
-        self._fields = [*self._before, *map(self._stepper.address, self.pairs[:2]), *self._after]
+        self._fields = [*self._before, total, *self._between, *map(self._stepper.address, self.pairs[:2]), *self._after]
         self._run(0)
 
     def take(self, image: Array) -> None:

@@ -47,7 +47,7 @@ struct Face {
     }
 
     // Give variable j the last place. No direction moves it yet.
-    KERNEL void admit(int j) {
+    ROUTINE void admit(int j) {
         team::each(size % WIDTH == 0 ? rank : 0, [&](int d) { pack(direction(d) + image + size) = Pack{}; });
         team::once([&] {
             variable[size] = j;
@@ -57,7 +57,7 @@ struct Face {
     }
 
     // Put the step of the newest variable, made conjugate to the others, in direction(rank). Returns its curvature.
-    KERNEL double conjugate() {
+    ROUTINE double conjugate() {
         const int j = variable[size - 1];
         const int partner = anchor_of(j);  // which moves the other way
         double* v = direction(rank);
@@ -84,7 +84,7 @@ struct Face {
     }
 
     // Keep that direction, with the objective's slope along it.
-    KERNEL void extend(double curvature, double its_slope) {
+    ROUTINE void extend(double curvature, double its_slope) {
         const double factor = 1 / sqrt(curvature);
         double* v = direction(rank);
         team::each_pack(length(), [&](int i) { pack(v + i) *= factor; });
@@ -102,7 +102,7 @@ struct Face {
     }
 
     // Take out the variable in place i, and put the last one there. A reflection leaves it to a single direction.
-    KERNEL void hold(int i) {
+    ROUTINE void hold(int i) {
         const Choice pivot = team::best(rank, 0, [&](int d) { return fabs(direction(d)[image + i]); });
         if (pivot.index >= 0) {
             reflect(i, pivot);
@@ -134,7 +134,7 @@ struct Face {
 
   private:
     // Put in `vector` what gives u'H v as its product with a direction u. If j >= 0, v is only j less its partner.
-    KERNEL void apply_metric(const double* v, int j, int partner) {
+    ROUTINE void apply_metric(const double* v, int j, int partner) {
         const Matrix& A = problem.A;
         const double* steps = v + image;
         team::each_pack(image, [&](int i) { pack(vector + i) = pack(problem.w + i) * pack(v + i); });

@@ -23,7 +23,7 @@ struct Point {
           values(arena.numbers(problem.width)), list(arena.indices(problem.n + 1)) {}
 
     // out += A v.
-    KERNEL void add_product(const double* v, double* out) {
+    ROUTINE void add_product(const double* v, double* out) {
         const int count = gather(v);
         combine([&](int i) { return problem.A.column(list[i]); }, values, count, count ? problem.height : 0, out, out);
     }
@@ -36,14 +36,14 @@ struct Point {
     }
 
     // The residual and the gradient at x.
-    KERNEL void evaluate() {
+    ROUTINE void evaluate() {
         team::each_pack(problem.height, [b = problem.b, y = y](int i) { pack(y + i) = -pack(b + i); });
         add_product(x, y);
         differentiate(y);
     }
 
     // The gradient for a residual, in all the variables or in those of a pool.
-    KERNEL void differentiate(const double* residual, const int* pool = nullptr, int count = 0) {
+    ROUTINE void differentiate(const double* residual, const int* pool = nullptr, int count = 0) {
         auto variable = [&](int i) { return pool ? pool[i] : i; };
         auto keep = [&](int i, double product) {
             g[variable(i)] = problem.has_terms ? product + problem.further(variable(i), x) : product;
@@ -88,7 +88,7 @@ struct Point {
 
     // The backward error, from a fresh residual. If y has followed the steps, it is kept in each row where it is
     // well within rounding of that. Rows that are fitted to rounding are first tried with a residual of zero.
-    KERNEL double measure(const Face& face, bool keeps_y) {
+    ROUTINE double measure(const Face& face, bool keeps_y) {
         const int count = gather(x);
         const int whole = problem.height / (4 * WIDTH) * (4 * WIDTH);
         Pack removed{};
@@ -105,7 +105,7 @@ struct Point {
     }
 
     // Whether the test, though passed, may have been blind to some of the data. Then the passes of lsq/ take over.
-    KERNEL bool is_drowned() const {
+    ROUTINE bool is_drowned() const {
         auto drowned = [&](int i) {
             const double linear = fabs(problem.linear[list[i]]);
             return linear > 0 && linear < 1e-8 * terms[list[i]];
@@ -132,7 +132,7 @@ struct Point {
 
     // For a few rows. `tidied` gets y without the rows that vanish, and what that removes is returned.
     template <int PACKS>
-    KERNEL Pack refresh(int at, int count, bool keeps_y) {
+    ROUTINE Pack refresh(int at, int count, bool keeps_y) {
         Pack r[PACKS];
         Pack size[PACKS];
         for (int p = 0; p < PACKS; p++) {
@@ -162,7 +162,7 @@ struct Point {
     }
 
     // Far from a solution, it is only a lower bound.
-    KERNEL double error_for(const Face& face, const double* residual) {
+    ROUTINE double error_for(const Face& face, const double* residual) {
         differentiate(residual);
         suspects = team::select(problem.n, list, [&](int j) { return face.place[j] >= 0 || slope(face, j) != 0; });
         auto ratio = [&](int j, auto terms_at) {

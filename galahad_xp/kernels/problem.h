@@ -27,7 +27,7 @@ struct Matrix {
     KERNEL double* row(int j) const { return gram + Index(j) * width; }
 
     // Copy a matrix of this height by columns, in strips that stay in the cache whichever way it is laid out.
-    KERNEL void gather(const Input& from, Index problem, int rows, double* to) const {
+    ROUTINE void gather(const Input& from, Index problem, int rows, double* to) const {
         constexpr int STRIP = 128;
         constexpr int ABREAST = 4;
         const int length = padded(rows);
@@ -46,7 +46,7 @@ struct Matrix {
     }
 
     // `w` is null for weights of one. The scratch space takes two columns.
-    KERNEL void weigh(const Batch& batch, const double* w, bool takes_given, double* scratch) {
+    ROUTINE void weigh(const Batch& batch, const double* w, bool takes_given, double* scratch) {
         if (takes_given && batch.gram.first) {
             const Input& given = batch.gram;  // it is symmetric, so it is read along whichever side lies together
             const bool by_rows = given.next_column == 1;
@@ -110,7 +110,7 @@ struct Matrix {
 
 KERNEL bool forms_gram(const Batch& batch) { return batch.settings.forms_gram != 0; }
 
-KERNEL void read(const Input& from, Index problem, int size, double absent, double* to) {
+ROUTINE void read(const Input& from, Index problem, int size, double absent, double* to) {
     team::each(padded(size), [&](int i) { to[i] = i >= size ? 0.0 : from.first ? from(problem, i) : absent; });
 }
 
@@ -151,7 +151,7 @@ struct Problem {
           cohort(arena.indices(n)) {}
 
     // False if the data are invalid or out of range. What all the problems share is read only for the first.
-    KERNEL bool load(Index problem, const Matrix* shared) {
+    ROUTINE bool load(Index problem, const Matrix* shared) {
         auto renew = [&](const Input& from, int size, double absent, double* to) {
             const bool is_new = !is_loaded || from.next_problem != 0;
             read(from, problem, is_new ? size : 0, absent, to);

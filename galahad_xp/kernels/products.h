@@ -34,7 +34,7 @@ KERNEL void combine_packs(Row row, const double* factors, int count, int at, con
     for (int p = 0; p < PACKS; p++) {
         sums[p] = start ? pack(start + at + p * STRIDE) : Pack{};
     }
-    for (int i = 0; i < count; i++) {
+    ROLLED for (int i = 0; i < count; i++) {
         const double* from = row(i) + at;
         const double factor = ABSOLUTE ? fabs(factors[i]) : factors[i];
         for (int p = 0; p < PACKS; p++) {
@@ -78,7 +78,7 @@ KERNEL void cross(Row row, int count, const double* const* vectors, int length, 
         for (int i = 0; i < ROWS; i++) {
             rows[i] = row(first + i < count ? first + i : first);
         }
-        for (int at = 0; at < length; at += WIDTH) {
+        ROLLED for (int at = 0; at < length; at += WIDTH) {
             for (int i = 0; i < ROWS; i++) {
                 for (int k = 0; k < VECTORS; k++) {
                     sums[i][k] += entries<ABSOLUTE>(rows[i] + at) * entries<ABSOLUTE>(vectors[k] + at);

@@ -5,11 +5,16 @@
 // The kernels keep to the C++ that NVRTC takes: they allocate nothing, and use no standard library.
 #pragma once
 
+// A ROUTINE is long, and is called. With everything inlined and unrolled, a GPU's compiler would take minutes.
 #ifdef __CUDACC__
 #define KERNEL __device__ inline
+#define ROUTINE __device__ __noinline__
+#define ROLLED _Pragma("unroll 1")
 #else
 #include <math.h>
 #define KERNEL inline
+#define ROUTINE inline
+#define ROLLED
 #endif
 
 namespace gx {
@@ -82,9 +87,7 @@ KERNEL double swapped(double value, int) { return value; }
 template <int STEP = 1, class Body>
 KERNEL void each(int count, Body body) {
     barrier();
-    for (int i = rank() * STEP; i < count; i += SIZE * STEP) {
-        body(i);
-    }
+    ROLLED for (int i = rank() * STEP; i < count; i += SIZE * STEP) { body(i); }
     barrier();
 }
 
@@ -99,15 +102,13 @@ KERNEL void once(Body body) {
 }
 
 KERNEL double summed(double part) {
-    for (int distance = SIZE / 2; distance > 0; distance /= 2) {
-        part += swapped(part, distance);
-    }
+    ROLLED for (int distance = SIZE / 2; distance > 0; distance /= 2) { part += swapped(part, distance); }
     return part;
 }
 
 // The largest of the members' choices. Of equal ones, the first wins.
 KERNEL Choice agreed(Choice own) {
-    for (int distance = SIZE / 2; distance > 0; distance /= 2) {
+    ROLLED for (int distance = SIZE / 2; distance > 0; distance /= 2) {
         Choice other = {swapped(own.value, distance), int(swapped(own.index, distance))};
         if (other.value > own.value || (other.value == own.value && other.index < own.index)) {
             own = other;

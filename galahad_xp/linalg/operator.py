@@ -33,8 +33,8 @@ class Operator:
 
     @property
     def probes(self) -> int:
-        """The products that `column_squares` takes."""
-        return self.shape[1] if self.shape[1] <= _FEW else _PROBES
+        """The products that the norms of its rows and columns take."""
+        return _PROBES + (self.shape[1] if self.shape[1] <= _FEW else _PROBES)
 
     @property
     def T(self) -> "Operator":

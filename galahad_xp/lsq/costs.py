@@ -6,6 +6,7 @@ They settle one question that no rule of thumb can: how long to go on with a che
 import math
 from collections.abc import Callable, Iterator
 
+from galahad_xp.backends.machine import CPU
 from galahad_xp.linalg.batched import Shared
 from galahad_xp.lsq import tuning
 from galahad_xp.lsq.methods import descent, exchange, gradient, quasi_newton
@@ -111,5 +112,8 @@ def calls_dominate(problem: Problem) -> bool:
     return problem.count * Faces.factor_price(machine, tuning.USUAL_FACE) < 60 * machine.call
 
 
-def products_dominate(problem: Problem) -> bool:
-    return plain_step(problem) < 3 * problem.A.price(problem.count)
+def repays_long_memory(problem: Problem) -> bool:
+    """Whether the products take most of a step. Beside an operator, the pairs must also take little room."""
+    numbers = 2 * quasi_newton.LONG_MEMORY * problem.A.shape[1] * problem.count
+    has_room = not problem.A.is_operator or numbers <= CPU.workspace
+    return has_room and plain_step(problem) < 3 * problem.A.price(problem.count)

@@ -150,6 +150,7 @@ class Driver:
                 case.ran.append(method.name)
                 self.observe(method.name, problem, method.figures(problem, state), partial(_x, method, problem, state))
                 account.charge(method, problem, old, state)
+                del old  # or it would be held through the next step
         except FactorizationError as error:
             if self._wishes.must_factorize:
                 raise

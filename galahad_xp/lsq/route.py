@@ -217,7 +217,7 @@ def kernel(case: Case) -> Method:
 
 
 def quasi_newton(case: Case) -> Method:
-    return QuasiNewton(case.wishes.monitor, has_long_memory=costs.products_dominate(case.problem))
+    return QuasiNewton(case.wishes.monitor, has_long_memory=costs.repays_long_memory(case.problem))
 
 
 def pivoting(case: Case) -> Method:

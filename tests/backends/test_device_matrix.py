@@ -123,12 +123,12 @@ def test_a_faulty_tensor_is_refused_with_the_place(parts, words):
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
-def test_every_format_of_cupyx(double, layout):
+def test_every_format_of_cupyx(cudss, layout):
     import cupyx.scipy.sparse
 
     A, b = fit(sparse=True)
     given = getattr(cupyx.scipy.sparse, f"{layout}_matrix")(A)
-    assert double.blls(given, b, 0).x == pytest.approx(gx.blls.solve(A, b, 0).x)
+    assert cudss.blls(given, b, 0).x == pytest.approx(gx.blls.solve(A, b, 0).x)
 
 
 def test_pydata_sparse_is_converted():

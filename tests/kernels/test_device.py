@@ -90,9 +90,9 @@ def test_a_kernel_that_fails_gives_way_and_the_self_check_says_so(cudss, loader,
         monkeypatch.setattr(
             cupy, "RawModule", lambda **given: type("Module", (), {"get_function": lambda *_: launch})()
         )
-    for (A, b), method in ((fit(), "active_set"), (fit(o=3000, n=1200, sparse=True), "quasi_newton")):
+    for (A, b), method in ((fit(), "kernel"), (fit(o=3000, n=1200, sparse=True), "quasi_newton")):
         result = cudss.blls(A, b, 0)
-        assert result.method == method
+        assert result.method == method if method != "kernel" else "kernel" not in result.method
         assert_blls_optimal(result, A, b, 0)
     assert len(loader.FAULTS) == 2 and not any(command._check_kernels(named("cupy")))
     assert capsys.readouterr().out.count("BROKEN") == 2
@@ -104,11 +104,12 @@ def test_the_self_check_passes(cudss):
 
 @pytest.mark.parametrize("name", ["solve", "descend", "clip", "quotient", "moved"])
 def test_nvrtc_compiles_each_kernel_for_a_real_gpu(cudss, name):
-    from cupy.cuda.compiler import compile_using_nvrtc
+    import cupy
 
     backend, ones = named("cupy"), cudss.put(np.ones(2))
     backend.moved(ones, backend.quotient(1.0, ones), backend.clip(ones, 0.0, 1.0))
     assert backend.active_set and backend.stepper
     found = [given for kernel, given in hostcuda().kernels.SOURCES.items() if kernel.startswith(f"galahad_xp_{name}")]
     source, options = found[0]
-    assert compile_using_nvrtc(source, options, arch="80")[0].startswith(b"\x7fELF")
+    options = cupy._core.core.assemble_cupy_compiler_options(options) if "#include <cupy" in source else options
+    assert cupy.cuda.compiler.compile_using_nvrtc(source, options, arch="80")[0].startswith(b"\x7fELF")

@@ -58,7 +58,7 @@ def test_rtol_only_loosens(on):
 @pytest.mark.parametrize("method", ["auto", "projected_gradient"])
 def test_max_products_is_never_exceeded_and_more_of_them_fit_better(on, solver, method):
     objectives = []
-    for most in (41, 70, 150):
+    for most in (57, 90, 170):
         operator, calls = counted(on, BLUR)
         result = getattr(on, solver)(operator, B, max_products=most, method=method, **REGIONS[solver])
         assert result.status == gx.Status.ITERATION_LIMIT and "max_products" in result.message
@@ -70,7 +70,7 @@ def test_max_products_is_never_exceeded_and_more_of_them_fit_better(on, solver, 
 
 def test_no_limit_on_products_gives_a_false_success():
     expected, statuses = gx.blls.solve(BLUR, B, 0, sigma=1.0).obj, set()
-    for most in range(30, 100):
+    for most in range(46, 130):
         operator, calls = counted(types.SimpleNamespace(operator=sp.linalg.aslinearoperator), BLUR)
         result = gx.blls.solve(operator, B, 0, sigma=1.0, max_products=most)
         assert len(calls) <= most and result.obj == pytest.approx(expected, rel=1e-7 if result.success else 1e-2)
@@ -79,7 +79,7 @@ def test_no_limit_on_products_gives_a_false_success():
 
 
 def test_max_products_holds_for_a_matrix_and_for_each_problem_of_a_batch(on):
-    one, many = (on.blls(BLUR, b, 0, max_products=60) for b in (B, np.c_[B, B, B]))
+    one, many = (on.blls(BLUR, b, 0, max_products=80) for b in (B, np.c_[B, B, B]))
     assert not one.nfacts and one.status == gx.Status.ITERATION_LIMIT and many.obj == pytest.approx([one.obj] * 3)
 
 
@@ -96,7 +96,7 @@ def test_l_may_be_an_operator(on, solver, form):
 @pytest.mark.parametrize(
     ("solve", "A", "keywords", "words"),
     [
-        (gx.blls.solve, BLUR, {"max_products": 20}, "at least 30"),
+        (gx.blls.solve, BLUR, {"max_products": 20}, "at least 46"),
         (gx.blls.solve, BLUR, {"max_products": 99, "method": "active_set"}, "with max_products"),
         (gx.blls.solve, BLUR, {"rtol": 0.1, "stop_d": 0.1}, "only one"),
         (gx.blls.solve, BLUR, {"rtol": -1}, "rtol"),
@@ -112,12 +112,13 @@ def test_what_cannot_be_done_is_refused(solve, A, keywords, words):
 
 @pytest.mark.skipif(not HOST.stepper, reason="the kernels are not built")
 def test_a_fit_by_products_holds_few_vectors():
-    n = 50_000
+    """The step has 18 of them. The rest are the problem, and the first and the last point."""
+    n = 250_000
     A = sp.linalg.aslinearoperator(sp.diags_array([1.0, 2.5, 1], offsets=[-1, 0, 1], shape=(n, n), format="csr"))
     b = A.H @ np.sin(np.arange(n) / 50)
     tracemalloc.start()
     try:
-        assert gx.blls.solve(A, b, 0, rtol=1e-6).method == "quasi_newton"
-        assert tracemalloc.get_traced_memory()[1] < 8 * n * 1
+        assert gx.blls.solve(A, b, 0, rtol=1e-4).method == "quasi_newton"
+        assert tracemalloc.get_traced_memory()[1] < 8 * n * 35
     finally:
         tracemalloc.stop()

@@ -15,7 +15,8 @@ class Steps:
         backend = problem.backend
         everything = Subset(backend, backend.full((problem.A.shape[1], 1), True))
         self._problem, make = problem, descent.begun if fused else descent.Descent
-        self._steps = make(problem, problem.back(-problem.b), memory, None, everything)
+        with backend.quiet():
+            self._steps = make(problem, problem.back(-problem.b), memory, None, everything)
         assert isinstance(self._steps, descent.Descent) != fused
 
     def take(self, count):

@@ -16,7 +16,7 @@ from galahad_xp.lsq.methods import descent
 from galahad_xp.lsq.methods.protocol import Method
 from galahad_xp.lsq.problem import TINY, Point, Problem
 
-_SHORT_MEMORY, _LONG_MEMORY = 4, 10  # pairs, where they cost about as much as the products and where far less
+_SHORT_MEMORY, LONG_MEMORY = 4, 10  # pairs, where they cost about as much as the products and where far less
 _SHORTEST, _LONGEST = 8, 200  # the steps between two looks
 _REDUCTION = 0.02  # of the error, after which a working set gets that look
 _IDLE_LIMIT = 5
@@ -78,7 +78,7 @@ class QuasiNewton(Method):
         self, problem: Problem, subset: Subset, state: State, goal: Array, limit: int
     ) -> tuple[Array, Memory, int]:
         backend, xp = problem.backend, problem.backend.xp
-        size = _LONG_MEMORY if self.has_long_memory else _SHORT_MEMORY
+        size = LONG_MEMORY if self.has_long_memory else _SHORT_MEMORY
         steps = descent.begun(problem, subset.pick(state.point.z), size, state.memory.pairs, subset)
         enough, count = goal * goal, 0
         while count < limit:

@@ -11,6 +11,7 @@
 #define __global__
 #define __device__
 #define __host__
+#define __noinline__
 #define __forceinline__ inline
 #define __shared__ static __attribute__((aligned(16)))
 #define __restrict__
