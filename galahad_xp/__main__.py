@@ -88,7 +88,7 @@ def _by_step(backend: Any) -> list[Any] | None:
     region = Region(backend, 0 * x, 4 * x, cohorts).around(x)
     b = backend.asarray(np.cos(np.arange(N + 1))[:, None])
     problem = Problem.of(Shared(backend.from_host(STEP.T)), b, None, None, None, region)
-    given = problem, problem.back(-b), 4, None, Subset(backend, x > 0)
+    given = problem, problem.back(-b), 4, None, Subset.whole(backend, N)
     both = descent.begun(*given), descent.Descent(*given)
     for steps in both * 6:
         steps.take(problem.normal(steps.s))

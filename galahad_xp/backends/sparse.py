@@ -41,9 +41,7 @@ class SparseMatrix:
 
     @cached_property
     def T(self) -> Matrix:
-        transpose = SparseMatrix(self.backend, self._stored.T)
-        transpose._rows = self._rows
-        return transpose
+        return _Transpose(self)
 
     @cached_property
     def _rows(self) -> Rows | None:
@@ -154,6 +152,18 @@ class SparseMatrix:
 
     def host(self) -> Any:
         return self._csr
+
+
+class _Transpose(SparseMatrix):
+    """Products need no SciPy array for it, which takes as long to make as several small ones."""
+
+    def __init__(self, of: SparseMatrix) -> None:
+        self.backend, self.shape, self.nnz = of.backend, of.shape[::-1], of.nnz
+        self._by_rows, self._rows, self._other = not of._by_rows, of._rows, of._stored
+
+    @cached_property
+    def _stored(self) -> Any:  # type: ignore[override]
+        return self._other.T
 
 
 def _shallow_copy(stored: Any) -> Any:

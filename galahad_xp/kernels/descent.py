@@ -66,13 +66,15 @@ class Descent:
     variables of each cohort together."""
 
     def __init__(
-        self, stepper: Stepper, z: Array, terms: tuple[Array, ...], labels: Array | None, cohorts: int, memory: int
+        self, stepper: Stepper, z: Array, terms: tuple[Array, ...], groups: tuple[Array | None, int, bool], memory: int
     ) -> None:
-        """`terms` are the lower and upper bounds, the weights and sigma."""
+        """`terms` are the lower and upper bounds, the weights and sigma. `groups` are the labels of the cohorts, their
+        number, and whether the labels rise."""
+        labels, cohorts, is_ordered = groups
         xp, (n, count), length = stepper.xp, z.shape, stepper.piece(z.size)
         self._stepper, self._pieces, self._order, starts = stepper, -(-n // length), None, None
         if labels is not None:
-            if xp.any(labels[1:] < labels[:-1]):
+            if not is_ordered:
                 self._order = xp.argsort(labels, kind="stable")
                 self._back, labels = xp.argsort(self._order), labels[self._order]
             labels = xp.ascontiguousarray(labels, np.int64)

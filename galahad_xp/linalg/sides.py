@@ -15,6 +15,13 @@ class Subset:
         self.indices = backend.xp.nonzero(mask[:, 0])[0]
         self.size: int = self.indices.shape[0]
 
+    @classmethod
+    def whole(cls, backend: Backend, total: int) -> "Subset":
+        """All of them. Unlike a search of a mask, this does not wait for a device."""
+        subset = object.__new__(cls)
+        subset._backend, subset.indices, subset.size, subset.total = backend, backend.arange(total), total, total
+        return subset
+
     def pick(self, V: Array) -> Array:
         return V if self.size == self.total else self._backend.take(V, self.indices)
 

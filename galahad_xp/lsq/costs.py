@@ -27,11 +27,21 @@ def pivoting(problem: Problem, system: System) -> float:
 
 
 def pivoting_estimates(problem: Problem, best: Callable[[], System]) -> Iterator[tuple[float, bool]]:
-    """Each is better and dearer to find than the last, and says whether it allows for the fill of sparse factors."""
+    """Each is better and dearer to find than the last, and says whether it allows for the fill of sparse factors.
+
+    A wide A without sigma has singular faces, so it is the interior method that would take over."""
+    run = interior if problem.A.shape[1] > problem.A.shape[0] and problem.sigma is None else pivoting
     for look in (None, SparseSystem.measure, SparseSystem.analyse) if problem.A.is_sparse else (None,):
         if look and isinstance(system := best(), SparseSystem):
             look(system)
-        yield pivoting(problem, best()), look is SparseSystem.analyse or not problem.A.is_sparse
+        yield run(problem, best()), look is SparseSystem.analyse or not problem.A.is_sparse
+
+
+def worth_products(problem: Problem) -> float:
+    """What factorizations must cost, for products to get a try. The host's are sure enough to be worth more than a
+    lucky run of fused steps."""
+    step = plain_step if problem.backend.on_host else product_step
+    return tuning.FEWEST_STEPS * (step(problem) + _look(problem) / 10)
 
 
 def interior(problem: Problem, system: System) -> float:
@@ -70,14 +80,17 @@ def product_step(problem: Problem, share: float = 1.0) -> float:
 
 
 def quasi_newton_step(problem: Problem, old: quasi_newton.State, new: quasi_newton.State) -> float:
-    look = 2 * _products(problem) + 40 * _pass(problem) + 150 * problem.backend.machine.call
-    return look + (new.steps - old.steps) * product_step(problem, new.share)
+    return _look(problem) + (new.steps - old.steps) * product_step(problem, new.share)
 
 
 def plain_step(problem: Problem) -> float:
     """Two steps of conjugate gradients, whose operations are not fused."""
     operations = 70 if problem.region.cohorts is None else 120
     return _products(problem) + operations * (_pass(problem) + 2 * problem.backend.machine.call)
+
+
+def _look(problem: Problem) -> float:
+    return 2 * _products(problem) + 40 * _pass(problem) + 150 * problem.backend.machine.call
 
 
 def _products(problem: Problem) -> float:

@@ -112,7 +112,8 @@ class Driver:
         xp = problem.backend.xp
         rest, origin, unseen = judge.remainder(problem, point)
         left = self.run(case, method, account, rest, origin)
-        x = problem.snapped(problem.region.enter(problem.region.moved(point.x, left.x)))
+        x = problem.region.enter(problem.region.moved(point.x, left.x))
+        x = problem.snapped(x) if rounds == tuning.REFINEMENTS else x  # which may be just what spoils a perfect fit
         new = problem.point(x)
         residual = None if left.r is None else left.r + unseen
         new, solved = judge.verdict(problem, new, left.claimed | problem.reached(new), residual)

@@ -190,7 +190,8 @@ def faces_are_definite(case: Case) -> bool:
     """Whether every face has one clear minimizer. Where finding out would be dear, pivoting finds out itself."""
     problem, xp, A, (o, n) = case.problem, case.problem.backend.xp, case.problem.A, case.problem.A.shape
     if not faces_are_small(case):
-        return factorizes(case)
+        rows = o + (problem.region.cohorts.count if problem.region.cohorts else 0)
+        return factorizes(case) and (_may_have_full_rank(case) or not case.ran or case.face <= rows)
     if problem.sigma is not None and xp.mean(problem.sigma / xp.mean(problem.diagonal, axis=0)) > tuning.RIDGE:
         return True
     if n > o:
@@ -278,7 +279,7 @@ class Budget(NamedTuple):
 
 
 def _like_pivoting(case: Case) -> Iterator[float]:
-    least = tuning.FEWEST_STEPS * costs.plain_step(case.problem)
+    least = costs.worth_products(case.problem)
     for estimate, has_fill in costs.pivoting_estimates(case.problem, lambda: case.system):
         if estimate > least:  # it must have time to succeed, and clearly more than it had
             yield (seconds := estimate if has_fill else 2 * estimate)

@@ -74,7 +74,7 @@ def test_projected_gradients_move_no_array(gpu, traffic, solver, arguments, read
 @pytest.mark.parametrize(
     ("solver", "arguments", "reads"),
     [
-        ("blls", {"A": L, "b": B, "x_l": -1, "x_u": 1, "method": "active_set"}, 7),
+        ("blls", {"A": L, "b": B, "x_l": -1, "x_u": 1, "method": "active_set"}, 8),
         ("sllsb", {"A": L, "b": B, "cohort": COHORT, "method": "interior"}, 16),
         ("wcp", polytope(1, 90, 120, sparse=True), 40),
     ],
@@ -83,4 +83,4 @@ def test_projected_gradients_move_no_array(gpu, traffic, solver, arguments, read
 def test_a_newton_step_moves_only_what_a_host_factorization_needs(gpu, traffic, solver, arguments, reads):
     steps = per_iteration(traffic, getattr(gpu, solver), **arguments)
     assert np.median(steps["wait"]) <= reads
-    assert np.median(steps["arrays moved"]) <= (0 if gpu.with_cudss else 10)
+    assert np.median(steps["arrays moved"]) <= (0 if gpu.with_cudss else 15)

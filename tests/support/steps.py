@@ -13,7 +13,7 @@ from galahad_xp.lsq.region import Cohorts, Region
 class Steps:
     def __init__(self, problem, fused, memory=4):
         backend = problem.backend
-        everything = Subset(backend, backend.full((problem.A.shape[1], 1), True))
+        everything = Subset.whole(backend, problem.A.shape[1])
         self._problem, make = problem, descent.begun if fused else descent.Descent
         with backend.quiet():
             self._steps = make(problem, problem.back(-problem.b), memory, None, everything)

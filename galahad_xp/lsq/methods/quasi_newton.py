@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array
-from galahad_xp.linalg.krylov import may_look
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.lsq.methods import descent
 from galahad_xp.lsq.methods.protocol import Method
@@ -20,6 +19,8 @@ _SHORT_MEMORY, LONG_MEMORY = 4, 10  # pairs, where they cost about as much as th
 _SHORTEST, _LONGEST = 8, 200  # the steps between two looks
 _REDUCTION = 0.02  # of the error, after which a working set gets that look
 _IDLE_LIMIT = 5
+_STRIDE = 10  # the steps between two reads from a device
+_BRIEF = 10  # calls. If a product takes no longer than these do, fewer columns would not shorten it.
 
 
 class Memory(NamedTuple):
@@ -52,26 +53,25 @@ class QuasiNewton(Method):
     def step(self, problem: Problem, state: State) -> State:
         backend, xp, old = problem.backend, problem.backend.xp, state.point
         steps = min(max(_SHORTEST, state.steps // 2), _LONGEST)
-        subset = Subset(backend, xp.any(old.free | (old.slope != 0), axis=1)[:, None])
         noise = xp.minimum(problem.A.precision * problem.size(old.x) / 10, old.error / 1e3)
         goal = xp.maximum(problem.goal(old.scale) / 2, noise)
-        if subset.size * (steps + 10) > old.x.shape[0] * steps * 0.8:  # the copy of its columns would not pay
-            subset, small = Subset(backend, backend.full((old.x.shape[0], 1), True)), problem
+        if (subset := _working_set(problem, old, steps)) is None:
+            subset, small = Subset.whole(backend, old.x.shape[0]), replace(problem, region=problem.region.around(old.x))
         else:
             goal = xp.maximum(goal, _REDUCTION * old.error)
-            columns = problem.A.restricted(subset, problem.is_gram)
-            small = replace(problem, A=columns, weights=subset.pick(problem.weights))
-        small = replace(small, region=problem.region.around(old.x, subset))
+            columns, region = problem.A.restricted(subset, problem.is_gram), problem.region.around(old.x, subset)
+            small = replace(problem, A=columns, weights=subset.pick(problem.weights), region=region)
         step, memory, steps = self._descend(small, subset, state, goal, steps)
-        d = subset.place(step)
+        is_sound = xp.all(xp.isfinite(step), axis=0)
+        d = subset.place(xp.where(is_sound, step, 0.0))
         point = problem.advance(old, d)
-        if self.monitor.halted is Status.EVALUATION_FAILED or not backend.all_finite(step):
+        if self.monitor.halted is Status.EVALUATION_FAILED or (problem.A.is_operator and not xp.all(is_sound)):
             return state._replace(idle=state.idle + _IDLE_LIMIT)
         # Along a flat direction a linear term gains for ever, a little at a time. That is for conjugate gradients.
         curved = problem.curvature(d, point.r - old.r) > -1e-3 * backend.dot(old.z, d)
         useful = (point.error < 0.9 * state.least) | (curved & (point.f < old.f - 1e-13 * old.scale**2))
         least = xp.minimum(state.least, point.error)
-        idle = xp.where(useful, 0, state.idle + 1)
+        idle = xp.where(useful, 0, xp.where(is_sound, state.idle + 1, _IDLE_LIMIT))
         return State(point, memory, least, idle, state.steps + steps, subset.size / old.x.shape[0])
 
     def _descend(
@@ -84,7 +84,8 @@ class QuasiNewton(Method):
         while count < limit:
             steps.take(problem.normal(steps.s))
             count += 1
-            if self.monitor.out_of_time() or (may_look(backend, count) and xp.all(steps.squared_error <= enough)):
+            may_look = backend.on_host or count % _STRIDE == 0
+            if self.monitor.out_of_time() or (may_look and xp.all(steps.squared_error <= enough)):
                 break
         return steps.x, Memory(steps.pairs), count
 
@@ -95,3 +96,12 @@ class QuasiNewton(Method):
         xp, point = problem.backend.xp, state.point
         floor = problem.goal(point.scale) + problem.A.precision * problem.size(point.x) + TINY
         return float(xp.mean(xp.log(1 + state.least / floor)))
+
+
+def _working_set(problem: Problem, point: Point, steps: int) -> Subset | None:
+    """The variables that can move, if so many steps repay a copy of their columns."""
+    backend = problem.backend
+    if problem.A.price(problem.count) < _BRIEF * backend.machine.call:
+        return None
+    subset = Subset(backend, backend.xp.any(point.free | (point.slope != 0), axis=1)[:, None])
+    return subset if subset.size * (steps + 10) <= subset.total * steps * 0.8 else None

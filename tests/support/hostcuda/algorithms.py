@@ -1,4 +1,4 @@
-"""What CuPy ships already compiled for a GPU: Thrust's sorts, CUB's reductions, cuRAND, and the QR of a stack."""
+"""What CuPy ships already compiled for a GPU: Thrust's sorts, CUB's reductions, cuRAND, and the QR and SVD of a stack."""
 
 import math
 import sys
@@ -66,7 +66,15 @@ def _stacked_qr(matrices, mode):
     return on_device(factors) if mode == "r" else tuple(map(on_device, factors))
 
 
+@counted
+def _stacked_svd(matrices, *options):
+    *_, full_matrices, compute_uv, _ = options
+    factors = np.linalg.svd(on_host(matrices), full_matrices, compute_uv)
+    return tuple(map(on_device, (factors.U, factors.S, factors.Vh.mT))) if compute_uv else on_device(factors)
+
+
 thrust.sort, thrust.argsort, cub.cub_reduction, cub.cub_scan = _sort, _argsort, _reduction, _scan
 cupy.random.default_rng = _generator
 cupyx.cusolver = sys.modules["cupyx.cusolver"] = types.ModuleType("cupyx.cusolver")
 vars(cupyx.cusolver).update(check_availability=returning(True), _geqrf_orgqr_batched=_stacked_qr)
+vars(cupyx.cusolver).update(_gesvdj_batched=_stacked_svd, _gesvd_batched=_stacked_svd)
