@@ -92,6 +92,9 @@ class Matrix(Protocol):
     def gram(self, weights: Array | None = None) -> "Matrix":
         """A' diag(weights) A."""
 
+    def dense_gram(self, weights: Array | None = None) -> Array:
+        """The same, as an array."""
+
     def product(self, other: "Matrix") -> "Matrix":
         """A times another matrix."""
 

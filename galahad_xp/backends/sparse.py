@@ -124,6 +124,12 @@ class SparseMatrix:
         weighted = self if weights is None else self.scaled(rows=weights)
         return self.T.product(weighted)
 
+    def dense_gram(self, weights: Array | None = None) -> Array:
+        if not self._rows:
+            return self.gram(weights).dense()
+        rows: Any = (self if self._by_rows else SparseMatrix(self.backend, self.host()))._rows
+        return self.backend.asarray(rows.gram(None if weights is None else self._flat(weights)))
+
     def product(self, other: Matrix) -> Matrix:
         return self._like(self.host() @ other.host())
 

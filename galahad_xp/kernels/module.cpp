@@ -435,6 +435,11 @@ PyObject* multiply(PyObject*, PyObject* const* given, Py_ssize_t count) {
     });
 }
 
+PyObject* gram(PyObject*, PyObject* const* given, Py_ssize_t count) {
+    const Plain<6, 3> read(given, count);
+    return read.on_rows([&](auto rows) { rows.gram(read.array<double>(4), read.numbers[2], read.array<double>(5)); });
+}
+
 PyObject* count_kept(PyObject*, PyObject* const* given, Py_ssize_t count) {
     const Plain<6, 2> read(given, count);
     return read.on_rows([&](auto rows) {
@@ -510,6 +515,7 @@ PyMethodDef methods[] = {
      "Solve a batch of fits. Returns whether it could, or the figures of one. It cannot if an argument has the wrong "
      "type or shape."},
     {"multiply", fast(multiply), METH_FASTCALL, "A product with a sparse matrix."},
+    {"gram", fast(gram), METH_FASTCALL, "Its Gram matrix, in full."},
     {"count_kept", fast(count_kept), METH_FASTCALL, "The pointers of some columns of a sparse matrix."},
     {"copy_kept", fast(copy_kept), METH_FASTCALL, "The entries of those columns."},
     {"descend", fast(descend), METH_FASTCALL, "A quasi-Newton step."},

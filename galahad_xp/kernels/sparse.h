@@ -50,6 +50,24 @@ struct Rows {
         });
     }
 
+    // A' diag(weights) A, in full. Each task sums some rows of it, and passes over the entries that are not theirs.
+    void gram(const double* weights, Index tasks, double* out) const {
+        Pool::each(tasks, threads, [&](Index at) {
+            const Index low = n * at / tasks;
+            const Index high = n * (at + 1) / tasks;
+            std::fill(out + low * n, out + high * n, 0.0);
+            for (Index row = 0; row < slabs[count - 1].last; row++) {
+                const Index end = weights[row] != 0 ? pointers[row + 1] : 0;
+                for (Index entry = pointers[row]; entry < end; entry++) {
+                    if (std::size_t(columns[entry] - low) < std::size_t(high - low)) {
+                        const double factor = weights[row] * values[entry];
+                        scatter<1>(pointers[row], end, &factor, 1, out + columns[entry] * n, 0);
+                    }
+                }
+            }
+        });
+    }
+
     // The pointers of the matrix in which column j becomes column places[j], or is left out if that is negative.
     void count_kept(const Int* places, Int* kept) const {
         Pool::each(count, threads, [&](Index at) {
@@ -120,9 +138,14 @@ struct Rows {
         }
         if (PRODUCT == FORWARD) {
             std::copy_n(image, VECTORS, out + row * width);
-            return;
+        } else {
+            scatter<VECTORS>(begin, end, image, width, out, low);
         }
-        for (Index entry = begin; entry < end; entry++) {
+    }
+
+    template <int VECTORS>
+    void scatter(Index entry, Index end, const double* image, Index width, double* out, Index low) const {
+        for (; entry < end; entry++) {
             const double value = values[entry];
             double* sums = out + (columns[entry] - low) * width;
             for (int k = 0; k < VECTORS; k++) {

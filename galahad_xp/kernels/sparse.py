@@ -33,6 +33,14 @@ class Rows:
         kernels.build.multiply(*self._arrays, slabs, _plain(V, float), image, self._n, self._threads, width, product)
         return image
 
+    def gram(self, weights: Array | None) -> Array:
+        """Each task reads all the indices, so there are only a few for each entry of a row."""
+        weights = np.ones(self._o) if weights is None else _plain(weights, float).reshape(self._o)
+        slabs, G, length = self._cut(False, 1), np.empty((self._n, self._n)), self._size // max(self._o, 1)
+        tasks = min(max(length // 8, 2), max(self._threads, 1))
+        kernels.build.gram(*self._arrays, slabs, weights, G, self._n, self._threads, tasks)
+        return G
+
     def with_columns(self, chosen: Array) -> tuple[Array, Array, Array]:
         """The values, the columns and the pointers of the matrix with these distinct columns."""
         index, slabs = self._arrays[0].dtype, self._cut(False, 1)

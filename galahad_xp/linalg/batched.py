@@ -62,7 +62,7 @@ class Shared:
     def gram_price(self) -> float:
         machine, (o, n) = self.backend.machine, self.shape
         if self.is_sparse:
-            return 8 * CPU.entry * self.matrix.nnz**2 / o + 2 * CPU.entry * n * n  # the host forms it
+            return (1 if self._has_room_for_gram else 8) * CPU.entry * self.matrix.nnz**2 / o + 2 * CPU.entry * n * n
         return machine.flop * o * n * n + machine.entry * n * n
 
     def for_problems(self, columns: Array | slice) -> "Shared":
@@ -135,9 +135,15 @@ class Shared:
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
 
+    @property
+    def _has_room_for_gram(self) -> bool:
+        return self.shape[1] ** 2 <= self.backend.machine.workspace
+
     @cached_property
     def gram(self) -> "Shared":
         """A'A, for a common matrix. It is stored in full where that makes its products quicker."""
+        if self.is_sparse and self.matrix.nnz**2 > self.shape[0] * self.shape[1] ** 2 and self._has_room_for_gram:
+            return Shared(DenseMatrix(self.backend, self.matrix.dense_gram()))  # it has more terms than entries
         G = self.matrix.gram()
         return Shared(DenseMatrix(self.backend, G.dense()) if G.is_sparse and 4 * G.nnz > G.shape[0] ** 2 else G)
 
@@ -163,9 +169,9 @@ class Shared:
 
     def grams(self, indices: Array) -> Array:
         """The Gram matrices of those columns. The whole one is formed once they have cost as much as it would."""
-        machine, (o, n), (size, count) = self.backend.machine, self.shape, indices.shape
+        machine, o, (size, count) = self.backend.machine, self.shape[0], indices.shape
         self._spent += count * size * o * (5 * machine.entry + 2 * size * machine.flop)
-        if self.is_common and n * n <= machine.workspace and ("gram" in vars(self) or self._spent > self.gram_price()):
+        if self.is_common and self._has_room_for_gram and ("gram" in vars(self) or self._spent > self.gram_price()):
             return self.gram.blocks(indices)
         return (columns := self.columns(indices)) @ columns.mT
 

@@ -83,6 +83,9 @@ class DenseMatrix:
         root = xp.sqrt(weights) * array  # a product with one's own transpose costs half
         return self._like(root.T @ root)
 
+    def dense_gram(self, weights: Array | None = None) -> Array:
+        return self.gram(weights).dense()
+
     def product(self, other: Matrix) -> Matrix:
         return self._like(self._array @ other.dense())
 

@@ -40,8 +40,8 @@ def pivoting_estimates(problem: Problem, best: Callable[[], System]) -> Iterator
 def worth_products(problem: Problem) -> float:
     """What factorizations must cost, for products to get a try. The host's are sure enough to be worth more than a
     lucky run of fused steps."""
-    step = plain_step if problem.backend.on_host else product_step
-    return tuning.FEWEST_STEPS * (step(problem) + _look(problem) / 10)
+    step = _unfused(problem, 70) if problem.backend.on_host else product_step(problem)
+    return tuning.FEWEST_STEPS * (step + _look(problem) / 10)
 
 
 def interior(problem: Problem, system: System) -> float:
@@ -71,11 +71,11 @@ def guess(problem: Problem, system: System) -> Allowance | None:
 def product_step(problem: Problem, share: float = 1.0) -> float:
     """A quasi-Newton step in a share of the variables."""
     machine = problem.backend.machine
-    has_cohorts = problem.region.cohorts is not None
     if descent.stepper_for(problem) is None:
-        passes, calls = (120, 240) if has_cohorts else (70, 140)
+        passes = 70 if problem.region.cohorts is None else 120
+        calls = 2 * passes
     else:
-        passes, calls = 20 if has_cohorts else 8, 15
+        passes, calls = 8 if problem.region.cohorts is None else 20, 15
     return share * (_products(problem) + passes * _pass(problem)) + calls * machine.call
 
 
@@ -85,7 +85,10 @@ def quasi_newton_step(problem: Problem, old: quasi_newton.State, new: quasi_newt
 
 def plain_step(problem: Problem) -> float:
     """Two steps of conjugate gradients, whose operations are not fused."""
-    operations = 70 if problem.region.cohorts is None else 120
+    return _unfused(problem, 70 if problem.region.cohorts is None else 120)
+
+
+def _unfused(problem: Problem, operations: int) -> float:
     return _products(problem) + operations * (_pass(problem) + 2 * problem.backend.machine.call)
 
 

@@ -66,7 +66,9 @@ class Wishes:
                 raise InputError(f"a stack of matrices is dense, so linear solver {library!r} cannot factorize it")
             self._matrix, self._systems = matrix, []
             if library != "dense" and (A.is_sparse or library != "auto"):
-                self._systems.append(SparseSystem(problem, ledger, library))
+                sparse, n = SparseSystem(problem, ledger, library), A.shape[1]
+                is_outdone = library == "auto" and A.is_common and n * n <= A.backend.machine.workspace and sparse.is_full
+                self._systems += [] if is_outdone else [sparse]
             if library in ("auto", "dense"):
                 self._systems.append(DenseSystem(problem, ledger))
                 if A.shape[1] > A.shape[0]:
@@ -164,6 +166,12 @@ def needs_products_alone(case: Case) -> bool:
 
 def faces_are_small(case: Case) -> bool:
     return factorizes(case) and case.has_small_faces
+
+
+def gram_is_dense(case: Case) -> bool:
+    """A sparse A may be too large to give its columns, and yet the faces can be read from its Gram matrix."""
+    o, n = case.problem.A.shape
+    return faces_are_large(case) and n <= o and n * n <= case.problem.backend.machine.workspace and _has_gram(case)
 
 
 def faces_are_large(case: Case) -> bool:
@@ -323,6 +331,7 @@ ROUTE = (
     Stage(pivoting, faces_are_definite, (AUTO, ACTIVE)),
     Stage(exchange, faces_are_small, (AUTO,), FOR_INTERIOR),
     Stage(exchange, faces_are_small, (ACTIVE,)),
+    Stage(exchange, gram_is_dense, (AUTO, ACTIVE), FOR_INTERIOR),
     Stage(brief_newton, faces_are_large, (AUTO, ACTIVE), FEW_FACTORS),
     # Through the interior, and from there to the exact face.
     Stage(interior, has_inequalities, (AUTO, INTERIOR)),

@@ -50,6 +50,8 @@ def test_each_product_agrees_with_scipy(kind, form, index):
         V, R = rng.standard_normal((width, 2 * n)).T[::2], rng.standard_normal((o, width))
         for ours, theirs in ((A @ V, M @ V), (A.T @ R, M.T @ R), (A.normal(V), M.T @ (M @ V))):
             np.testing.assert_allclose(ours, theirs, 1e-9, 1e-11, strict=True)
+    for w in (None, rng.random((o, 1)).round(1)) if n < 3000 else ():
+        np.testing.assert_allclose(A.dense_gram(w), A.gram(w).dense(), 1e-9, strict=True)
     for chosen in (np.flatnonzero(rng.random(n) < 0.4), np.arange(0), np.array([2, 0, 0])):
         assert not (A.take(None, chosen).host() != M[:, chosen]).nnz
     with pytest.raises(ValueError, match="length"):

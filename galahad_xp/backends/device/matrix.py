@@ -120,6 +120,9 @@ class DeviceMatrix(ABC):
     def gram(self, weights: Array | None = None) -> Matrix:
         return self.T.product(self if weights is None else self.scaled(rows=weights))
 
+    def dense_gram(self, weights: Array | None = None) -> Array:
+        return self.gram(weights).dense()
+
     def product(self, other: Matrix) -> Matrix:
         backend, shape = self.backend, (self.shape[0], other.shape[1])
         other = other if other.is_sparse else backend.compressed(other.dense())

@@ -39,6 +39,7 @@ DENSE_FALLBACK = 3000  # up to this order, a dense factorization comes before LU
 _ALWAYS_DENSE = 60  # up to this order, sparsity is ignored
 _BAND_FILL = 3  # the entries of a band that is worth its zeros, for each entry of the matrix
 _SMALL = 1e7  # operations that are not worth a closer look
+_FLAT = 4e8  # operations within the envelope of a flat grid, up to which supernodes gain nothing
 _SHORT_COLUMN = 32  # supernodes pay once the factor's columns are longer
 _RSLAB_MARGIN = 1e3  # it alters the pivots that are below about 1e-16 of the largest, and a shift s makes some 1 / s
 _BYTES_PER_ENTRY = 16  # a value, its index and a share of the workspace
@@ -120,7 +121,8 @@ class _Libraries:
         narrow = self._envelope.order is not None and self._envelope.width * order <= _BAND_FILL * upper.nnz
         if narrow and self._kind == "definite":
             return ["reordered band", *simple]
-        if self._envelope.work <= max(_SHORT_COLUMN**2 * order, 2 * _SMALL):
+        is_flat = self._envelope.width**2 <= 2 * order  # as a grid in the plane, whose factors stay far inside it
+        if self._envelope.work <= max(_SHORT_COLUMN**2 * order, _FLAT if is_flat else 2 * _SMALL):
             return simple
         if not _has_rslab():
             require_memory(self._K, self._envelope.entries)

@@ -80,6 +80,11 @@ class SparseSystem:
         columns = A.T @ ((A @ sample) * xp.astype(~self._is_long, xp.float64)[:, None])
         return min(int(xp.count_nonzero(columns)) / 3 * n, self._pairs) / 2 + n
 
+    @property
+    def is_full(self) -> bool:
+        """Whether it would be factorized as a dense matrix, and a whole one for every face."""
+        return 8 * self._entries > self._A.shape[1] ** 2
+
     def measure(self) -> None:
         """Find the width of a band that holds the Gram matrix, which tells how dear `analyse` will be."""
         backend, xp, n = self._backend, self._backend.xp, self._A.shape[1]

@@ -25,7 +25,7 @@ class WideSystem:
         machine, A, (o, n) = problem.backend.machine, problem.A, problem.A.shape
         if A.is_sparse:
             forming = (
-                problem.shared.matrix.nnz**2 / n * 20 * machine.entry * (1 if problem.region.cohorts is None else 4)
+                problem.shared.matrix.nnz**2 / n * 4 * machine.entry * (1 if problem.region.cohorts is None else 4)
             )
         else:
             forming = o * n * (4 * machine.entry + 2 * o * machine.flop)
@@ -68,8 +68,8 @@ def _sparse_product(problem: Problem, weights: Array) -> Array:
     """For one problem."""
     backend, A, cohorts = problem.backend, problem.shared.matrix, problem.region.cohorts
     A = A if problem.shared.roots is None else A.scaled(problem.shared.roots)
-    S = A.T.gram(weights).dense()
+    S = A.T.dense_gram(weights)
     if cohorts is not None:
         sums = cohorts.matrix.scaled(columns=weights).product(A.T)
-        S = S - sums.gram(backend.quotient(1.0, cohorts.sum(weights))).dense()
+        S = S - sums.dense_gram(backend.quotient(1.0, cohorts.sum(weights)))
     return S[None, :, :]
