@@ -115,7 +115,9 @@ def _check_kernels(backend: Any) -> list[bool]:
                 both = answers(backend)
             if both is None and backend.on_host:
                 continue
-            fault = "it is not used" if both is None else "" if np.allclose(both[0], both[1], 1e-8) else "its twin differs"
+            fault = (
+                "it is not used" if both is None else "" if np.allclose(both[0], both[1], 1e-8) else "its twin differs"
+            )
         except Exception as failure:
             fault = repr(failure)
         print(f"  {'compiled':<18}{answers.__name__[4:].replace('_', ' '):<18}{'WRONG: ' + fault if fault else 'ok'}")

@@ -168,7 +168,7 @@ class _Transpose(SparseMatrix):
         self._by_rows, self._rows, self._other = not of._by_rows, of._rows, of._stored
 
     @cached_property
-    def _stored(self) -> Any:  # type: ignore[override]
+    def _stored(self) -> Any:
         return self._other.T
 
 

@@ -67,7 +67,9 @@ class Wishes:
             self._matrix, self._systems = matrix, []
             if library != "dense" and (A.is_sparse or library != "auto"):
                 sparse, n = SparseSystem(problem, ledger, library), A.shape[1]
-                is_outdone = library == "auto" and A.is_common and n * n <= A.backend.machine.workspace and sparse.is_full
+                is_outdone = (
+                    library == "auto" and A.is_common and n * n <= A.backend.machine.workspace and sparse.is_full
+                )
                 self._systems += [] if is_outdone else [sparse]
             if library in ("auto", "dense"):
                 self._systems.append(DenseSystem(problem, ledger))

@@ -1,7 +1,9 @@
 """Which back end a call runs on, and where its answers go."""
 
+import ctypes
 import subprocess
 import sys
+import types
 
 import array_api_strict
 import numpy as np
@@ -10,6 +12,7 @@ import scipy.sparse as sp
 
 import galahad_xp as gx
 from galahad_xp import __main__ as command
+from galahad_xp.backends import memory
 from galahad_xp.backends.array_api import to_numpy
 from support.backends import Strict, has_gpu
 from support.problems import fit
@@ -105,3 +108,36 @@ def test_the_self_check_fails_on_a_wrong_answer(monkeypatch, capsys):
 def test_a_sparse_vector_on_the_device(gpu):
     A, b = fit()
     assert gpu.blls(A, sp.csr_array(b[:, None]), 0).x[:, 0] == pytest.approx(gx.blls.solve(A, b, 0).x)
+
+
+@pytest.mark.parametrize("error", [TypeError, AttributeError, KeyError])
+def test_a_release_of_rslab_that_changes_a_name_gives_way(error, monkeypatch):
+    def renamed(*arguments, **keywords):
+        raise error("nd_fm_passes")
+
+    monkeypatch.setattr(pytest.importorskip("rslab"), "analyze", renamed)
+    line = sp.diags_array([-1.0, 2.1, -1], offsets=[-1, 0, 1], shape=(16, 16))
+    H, A = sp.kronsum(sp.kronsum(line, line), line), sp.eye_array(5, 16**3)
+    result = gx.sbls.solve(H, A, rhs=np.ones(16**3 + 5))
+    assert result.success and result.linear_solver != "rslab"
+
+
+def test_the_memory_of_pytorchs_gpu_is_its_own(monkeypatch):
+    torch = pytest.importorskip("torch", reason="PyTorch is not installed; `ci/test --all` installs it")
+    from galahad_xp.backends.torch import TorchBackend
+
+    for name, value in {"mem_get_info": (6000, 9000), "memory_reserved": 700, "memory_allocated": 300}.items():
+        monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
+    backend = TorchBackend(torch.device("cuda:0"))
+    assert backend.memory() == 3200 and backend.machine.workspace == 100
+
+
+def test_windows_is_asked_for_its_memory(monkeypatch):
+    def status(words):
+        words[1] = 3 * 10**9
+        return words[0] == ctypes.sizeof(words) == 64
+
+    system = types.SimpleNamespace(kernel32=types.SimpleNamespace(GlobalMemoryStatusEx=status))
+    monkeypatch.setattr(ctypes, "windll", system, raising=False)
+    monkeypatch.setattr(memory, "sys", types.SimpleNamespace(platform="win32"))
+    assert memory.allowance() == 1.5e9

@@ -1,8 +1,12 @@
 """The CuPy and cuDSS adapters."""
 
 import gc
+import os
+import runpy
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -205,3 +209,19 @@ def test_the_self_check_fails_if_cudss_is_installed_but_broken(gpu, monkeypatch,
     monkeypatch.setattr(command, "_check", lambda *arguments, **options: True)
     assert command.main() == (not gpu.with_cudss)
     assert ("BROKEN: cuDSS failed: it is not" in capsys.readouterr().out) != gpu.with_cudss
+
+
+def test_with_cupy_and_no_driver_the_self_check_passes_on_the_host():
+    hostcuda()
+    environment = os.environ | {"PYTHONPATH": os.environ["CUDA_PACKAGES"]}
+    run = subprocess.run(
+        [sys.executable, "-Werror", "-m", "galahad_xp"], env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0 and not run.stderr and "cupy" in run.stdout
+
+
+def test_the_benchmark_runs(cudss, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(benchmarks := Path(__file__).parents[2] / "benchmarks")
+    runpy.run_path(benchmarks / "gpu.py")["main"]([("blls_sparse", {"n": 200}, {})], sizes=[200], side=8, entries=1000)
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[-6].startswith("blls_sparse") and lines[-2].endswith("%") and "by cudss" in lines[-1]

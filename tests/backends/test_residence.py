@@ -8,6 +8,13 @@ import pytest
 import scipy.sparse as sp
 
 import galahad_xp as gx
+from galahad_xp.backends.detect import named
+from galahad_xp.inputs.matrices import as_matrix
+from galahad_xp.linalg.batched import Shared
+from galahad_xp.lsq.problem import Problem
+from galahad_xp.lsq.region import Region
+from galahad_xp.lsq.systems.sparse import SparseSystem
+from support.problems import laplacian
 
 
 @pytest.fixture
@@ -101,3 +108,14 @@ def test_a_large_batch_takes_hardly_more_calls(cudss, traffic, solver, method, m
         return traffic["launch"] + traffic["library"] + traffic["wait"]
 
     assert calls(many) <= min(2 * calls(many // 20), most)
+
+
+def test_pricing_a_factorization_by_cudss_downloads_no_matrix(cudss, traffic):
+    G = laplacian(40)
+    shuffled = cudss.put(G[:, np.random.default_rng(0).permutation(1600)])
+    A, b = Shared(as_matrix(named("cupy"), shuffled, "A")), cudss.put(np.ones((1600, 1)))
+    system = SparseSystem(Problem.of(A, b, None, None, None, Region(A.backend, 0 * b, b)), None, "auto")
+    traffic.clear()
+    system.measure()
+    system.analyse()
+    assert traffic["plan"] and not traffic["arrays moved"]

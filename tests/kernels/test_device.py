@@ -65,7 +65,8 @@ def test_the_fused_steps_are_those_of_the_hosts_twin(cudss, seed):
     problem = Steps.random(named("cupy"), seed, sizes)
     first, *others = in_each_order(lambda: Steps(problem, fused=True).after(6))
     assert all(np.array_equal(first, other) for other in others)
-    np.testing.assert_allclose(first, Steps(Steps.random(HOST, seed, sizes), fused=False).after(6), 1e-6, 1e-7)
+    twin = Steps(Steps.random(HOST, seed, sizes), fused=False).after(6)
+    assert np.linalg.norm(first - twin) < (1e-3 if problem.region.cohorts else 1e-7) * (1 + np.linalg.norm(twin))
 
 
 def test_a_missing_barrier_would_show(cudss, loader, monkeypatch):
@@ -111,5 +112,5 @@ def test_nvrtc_compiles_each_kernel_for_a_real_gpu(cudss, name):
     assert backend.active_set and backend.stepper
     found = [given for kernel, given in hostcuda().kernels.SOURCES.items() if kernel.startswith(f"galahad_xp_{name}")]
     source, options = found[0]
-    options = cupy._core.core.assemble_cupy_compiler_options(options) if "#include <cupy" in source else options
+    options = cupy._core.core.add_cupy_include_dirs(cupy._core.core.add_runtime_include_dirs(options))
     assert cupy.cuda.compiler.compile_using_nvrtc(source, options, arch="80")[0].startswith(b"\x7fELF")

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 import galahad_xp as gx
 from galahad_xp.backends.detect import HOST
+from support.conditions import assert_blls_optimal
 from support.problems import fit
 
 N = 400
@@ -122,3 +123,23 @@ def test_a_fit_by_products_holds_few_vectors():
         assert tracemalloc.get_traced_memory()[1] < 8 * n * 35
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("is_exact", [False, True])
+def test_a_wide_sparse_fit_is_not_sent_to_singular_faces(is_exact):
+    rng = np.random.default_rng(0)
+    A = sp.random_array((300, 15_000), density=0.02, rng=rng, format="csr")
+    b = rng.random(300) if is_exact else A @ (rng.random(15_000) < 0.002) + 0.01 * rng.standard_normal(300)
+    result = gx.blls.solve(A, b, 0)
+    assert result.method.startswith("quasi_newton") and "active_set" not in result.method
+    assert_blls_optimal(result, A, b, 0)
+
+
+def test_a_tall_sparse_fit_with_a_full_gram_matrix_is_finished_on_that(on):
+    rng = np.random.default_rng(0)
+    across, centres = rng.random((12_000, 1)), np.linspace(0, 1, 200)
+    A = np.hstack([np.exp(-((60 * (rng.permutation(across) - centres[::4])) ** 2) / 30) for _ in range(4)])
+    A, b = sp.csr_array(A * (A > 0.01)), rng.random(12_000)
+    result = on.blls(A, b, 0, method="active_set")
+    assert result.linear_solver == "dense" and set(result.method.split("+")) <= {"active_set", "exchange"}
+    assert_blls_optimal(result, A, b, 0)

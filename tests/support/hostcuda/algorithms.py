@@ -1,4 +1,4 @@
-"""What CuPy ships already compiled for a GPU: Thrust's sorts, CUB's reductions, cuRAND, and the QR and SVD of a stack."""
+"""What CuPy ships already compiled: Thrust's sorts, CUB's reductions, cuRAND, and the QR and SVD of a stack."""
 
 import math
 import sys

@@ -9,10 +9,24 @@ from .library import TYPES, Library, matrix, stack, vector
 cublas = Library(
     "cublas",
     "setPointerMode",
-    OP_N=0, OP_T=1, OP_C=2, FILL_MODE_LOWER=0, FILL_MODE_UPPER=1, SIDE_LEFT=0, SIDE_RIGHT=1,
-    DIAG_NON_UNIT=0, DIAG_UNIT=1, POINTER_MODE_HOST=0, POINTER_MODE_DEVICE=1,
-    GEMM_DEFAULT=-1, GEMM_DEFAULT_TENSOR_OP=99, COMPUTE_32F=68, COMPUTE_32F_PEDANTIC=69,
-    COMPUTE_64F=70, COMPUTE_64F_PEDANTIC=71, COMPUTE_32F_FAST_TF32=77,
+    OP_N=0,
+    OP_T=1,
+    OP_C=2,
+    FILL_MODE_LOWER=0,
+    FILL_MODE_UPPER=1,
+    SIDE_LEFT=0,
+    SIDE_RIGHT=1,
+    DIAG_NON_UNIT=0,
+    DIAG_UNIT=1,
+    POINTER_MODE_HOST=0,
+    POINTER_MODE_DEVICE=1,
+    GEMM_DEFAULT=-1,
+    GEMM_DEFAULT_TENSOR_OP=99,
+    COMPUTE_32F=68,
+    COMPUTE_32F_PEDANTIC=69,
+    COMPUTE_64F=70,
+    COMPUTE_64F_PEDANTIC=71,
+    COMPUTE_32F_FAST_TF32=77,
 )
 cublas.getVersion, cublas.getPointerMode = returning(120901), returning(0)
 _SIZES = " ".join(f"d{name}_bufferSize" for name in ("potrf", "geqrf", "orgqr", "gesvd", "getrf"))

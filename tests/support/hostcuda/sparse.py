@@ -20,9 +20,20 @@ xcsrsort_bufferSizeExt xcoosort_bufferSizeExt xcscsort_bufferSizeExt"""
 cusparse = Library(
     "cusparse",
     _TRIVIAL,
-    INDEX_BASE_ZERO=0, INDEX_16U=1, INDEX_32I=2, INDEX_64I=3, ORDER_COL=1, ORDER_ROW=2,
-    OPERATION_NON_TRANSPOSE=0, OPERATION_TRANSPOSE=1, SPMAT_FILL_MODE=0, SPMAT_DIAG_TYPE=1,
-    FILL_MODE_LOWER=0, FILL_MODE_UPPER=1, DIAG_TYPE_NON_UNIT=0, DIAG_TYPE_UNIT=1,
+    INDEX_BASE_ZERO=0,
+    INDEX_16U=1,
+    INDEX_32I=2,
+    INDEX_64I=3,
+    ORDER_COL=1,
+    ORDER_ROW=2,
+    OPERATION_NON_TRANSPOSE=0,
+    OPERATION_TRANSPOSE=1,
+    SPMAT_FILL_MODE=0,
+    SPMAT_DIAG_TYPE=1,
+    FILL_MODE_LOWER=0,
+    FILL_MODE_UPPER=1,
+    DIAG_TYPE_NON_UNIT=0,
+    DIAG_TYPE_UNIT=1,
 )
 cusparse.getVersion = cusparse.get_build_version = returning(12510)
 cusparse.is_cuda_python_build = returning(False)
