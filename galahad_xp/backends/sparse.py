@@ -27,7 +27,7 @@ class SparseMatrix:
         return SparseMatrix(self.backend, stored)
 
     def _with_values(self, values: Any) -> Matrix:
-        stored = _shallow_copy(self._stored)
+        stored = shallow_copy(self._stored)
         stored.data = values
         if not stored.has_sorted_indices:  # SciPy may later sort them in place
             stored.indices = stored.indices.copy()
@@ -70,7 +70,7 @@ class SparseMatrix:
         return self._with_values(np.abs(self._stored.data))
 
     def copy(self) -> Matrix:
-        stored = _shallow_copy(self._stored)
+        stored = shallow_copy(self._stored)
         stored.data, stored.indices, stored.indptr = stored.data.copy(), stored.indices.copy(), stored.indptr.copy()
         return self._like(stored)
 
@@ -82,7 +82,7 @@ class SparseMatrix:
         return self._with_values(pattern), self._with_values(np.log(np.abs(self._stored.data) + (1 - pattern)))
 
     def column_squares(self) -> Array:
-        squares = _shallow_copy(self._stored)
+        squares = shallow_copy(self._stored)
         squares.data = np.square(squares.data)
         return self._like(squares).T @ self.backend.full((self.shape[0], 1), 1.0)
 
@@ -172,7 +172,7 @@ class _Transpose(SparseMatrix):
         return self._other.T
 
 
-def _shallow_copy(stored: Any) -> Any:
+def shallow_copy(stored: Any) -> Any:
     """As `copy.copy`, in a fifth of the time."""
     new = object.__new__(type(stored))
     vars(new).update(vars(stored))
@@ -191,5 +191,7 @@ def row_indices(csr: Any) -> Any:
 def kept(csr: Any, keep: Any) -> Any:
     """The matrix with only the stored entries that a mask picks."""
     at = np.flatnonzero(keep)
-    indptr = np.searchsorted(at, csr.indptr).astype(csr.indices.dtype)
-    return sp.csr_array((csr.data.take(at), csr.indices.take(at), indptr), csr.shape)
+    part = shallow_copy(csr)  # SciPy's constructor would take longer than all this, for a small matrix
+    part.data, part.indices = csr.data.take(at), csr.indices.take(at)
+    part.indptr = np.searchsorted(at, csr.indptr).astype(csr.indices.dtype)
+    return part

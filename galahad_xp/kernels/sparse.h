@@ -156,16 +156,24 @@ struct Rows {
 
     template <int VECTORS>
     void dot(Index entry, Index end, const double* V, Index width, double* image) const {
-        double even[VECTORS] = {};  // two sums, so that neither waits for its last addition
-        double odd[VECTORS] = {};
-        for (; entry + 1 < end; entry += 2) {
+        constexpr int LANES = VECTORS == 1 ? 4 : 1;  // sums, so that none waits for its last addition
+        double sums[LANES][VECTORS] = {};
+        auto add = [&](int lane, Index at) {
             for (int k = 0; k < VECTORS; k++) {
-                even[k] += values[entry] * V[columns[entry] * width + k];
-                odd[k] += values[entry + 1] * V[columns[entry + 1] * width + k];
+                sums[lane][k] += values[at] * V[columns[at] * width + k];
+            }
+        };
+        for (; entry + LANES <= end; entry += LANES) {
+            for (int lane = 0; lane < LANES; lane++) {
+                add(lane, entry + lane);
             }
         }
-        for (int k = 0; k < VECTORS; k++) {
-            image[k] = (entry < end ? even[k] + values[entry] * V[columns[entry] * width + k] : even[k]) + odd[k];
+        for (int lane = 0; lane < LANES - 1 && entry + lane < end; lane++) {
+            add(lane, entry + lane);
+        }
+        std::copy_n(sums[0], VECTORS, image);
+        if constexpr (LANES > 1) {
+            image[0] = (sums[0][0] + sums[1][0]) + (sums[2][0] + sums[3][0]);
         }
     }
 };

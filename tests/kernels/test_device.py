@@ -1,6 +1,7 @@
 """Our kernels on CuPy: beside the CPU's, with their threads in several orders, and when they fail."""
 
 import contextlib
+import os
 import sys
 
 import numpy as np
@@ -112,5 +113,7 @@ def test_nvrtc_compiles_each_kernel_for_a_real_gpu(cudss, name):
     assert backend.active_set and backend.stepper
     found = [given for kernel, given in hostcuda().kernels.SOURCES.items() if kernel.startswith(f"galahad_xp_{name}")]
     source, options = found[0]
-    options = cupy._core.core.add_cupy_include_dirs(cupy._core.core.add_runtime_include_dirs(options))
+    options = cupy._core.core.add_cupy_include_dirs(
+        (*options, f"-I{os.environ['CUDA_PACKAGES']}/nvidia/cuda_runtime/include")
+    )
     assert cupy.cuda.compiler.compile_using_nvrtc(source, options, arch="80")[0].startswith(b"\x7fELF")

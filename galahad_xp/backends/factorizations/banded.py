@@ -116,9 +116,11 @@ def _by_lapack(band: Any, scale: Any, diagonal: Any) -> Map:
     band = np.multiply(band, ahead, order="F" if len(band) > 2 else "C")
     band *= scale
     band[0] += diagonal
-    if len(band) <= 2 < band.shape[1]:  # a tridiagonal matrix has routines that are several times as fast
-        below = band[1, :-1] if len(band) == 2 else np.zeros(band.shape[1] - 1)
-        pivots, below, info = lapack.dpttrf(band[0], below, overwrite_d=1, overwrite_e=1)
+    if len(band) == 1:
+        if (band > 0).all():
+            return lambda B: B / band.T
+    elif len(band) == 2 < band.shape[1]:  # a tridiagonal matrix has routines that are several times as fast
+        pivots, below, info = lapack.dpttrf(band[0], band[1, :-1], overwrite_d=1, overwrite_e=1)
         if not info:
             return lambda B: lapack.dpttrs(pivots, below, B)[0]
     else:

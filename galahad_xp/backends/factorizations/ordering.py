@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from galahad_xp.backends.protocol import Matrix
@@ -22,7 +23,7 @@ def envelope(K: Matrix) -> Envelope:
     csr = K.host()
     counts = np.diff(csr.indptr)
     core = np.flatnonzero(counts <= max(50, 10 * counts.mean()))
-    csr = csr if len(core) == len(counts) else csr[core][:, core]
+    csr = csr if len(core) == len(counts) else _core(csr, core)
     size, border = len(core), len(counts) - len(core)
     order = _by_levels(csr, counts[core])
     place = np.empty(size, csr.indices.dtype)
@@ -35,6 +36,16 @@ def envelope(K: Matrix) -> Envelope:
     work = np.square(widths).sum() + border**3 / 3
     entries = widths.sum() + border**2 / 2 + K.nnz / 2
     return Envelope(None if border else order, int(widths.max()) + border, float(work), float(entries))
+
+
+def _core(csr: Any, core: Any) -> Any:
+    """csr[core][:, core], in a fraction of the time."""
+    places = np.full(csr.shape[0], -1, csr.indices.dtype)
+    places[core] = np.arange(len(core))
+    columns = places.take(csr.indices)
+    at = np.flatnonzero((columns >= 0) & np.repeat(places >= 0, np.diff(csr.indptr)))
+    pointers = np.append(np.searchsorted(at, csr.indptr[core]), len(at)).astype(columns.dtype)
+    return sp.csr_array((csr.data.take(at), columns.take(at), pointers), (len(core),) * 2)
 
 
 def _by_levels(csr: Any, counts: Any) -> Any:

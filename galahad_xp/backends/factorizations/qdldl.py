@@ -13,9 +13,9 @@ class Qdldl:
     name = "qdldl"
 
     def __init__(self, upper: Any, inertia: bool) -> None:
-        by_columns = sp.csr_array((np.arange(upper.nnz), upper.indices, upper.indptr), shape=upper.shape).tocsc()
-        self._places = by_columns.data
-        self._matrix = sp.csc_matrix(by_columns, dtype=float)
+        numbered = (np.arange(upper.nnz, dtype=float), upper.indices, upper.indptr)
+        self._matrix = sp.csr_matrix(numbered, shape=upper.shape).tocsc()
+        self._places = self._matrix.data.astype(np.intp)
         self._inertia = inertia  # reading the pivots costs a copy of the factor
         self._solver: Any = None
         self.entries = 0
