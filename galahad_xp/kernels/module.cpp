@@ -426,12 +426,13 @@ class Plain {
 };
 
 PyObject* multiply(PyObject*, PyObject* const* given, Py_ssize_t count) {
-    const Plain<6, 4> read(given, count);
+    const Plain<7, 4> read(given, count);
     return read.on_rows([&](auto rows) {
         using Rows = decltype(rows);
         const auto products = {&Rows::template multiply<gx::FORWARD>, &Rows::template multiply<gx::BACKWARD>,
                                &Rows::template multiply<gx::NORMAL>};
-        (rows.*products.begin()[read.numbers[3]])(read.array<double>(4), read.numbers[2], read.array<double>(5));
+        (rows.*products.begin()[read.numbers[3]])(read.array<double>(4), read.numbers[2], read.array<double>(5),
+                                                  read.array<double>(6));
     });
 }
 

@@ -4,13 +4,22 @@
 // has, and those arrays are added in order. The cuts depend on the matrix alone, so the threads change no bit.
 #pragma once
 
-#include <memory>
-
 #include "threads.h"
 
 namespace gx {
 
 enum Product { FORWARD, BACKWARD, NORMAL };  // A V, A'V, and A'A V in one pass over A
+
+constexpr Index CACHED = 1 << 17;  // the most columns whose numbers stay in a core's own cache
+constexpr Index AHEAD = 48;        // with more, a number is asked for so many entries before it is needed
+
+inline void prefetch([[maybe_unused]] const double* address) {
+#ifdef __GNUC__
+    if (address) {
+        __builtin_prefetch(address);
+    }
+#endif
+}
 
 struct Slab {
     Index first, last;  // its rows
@@ -31,23 +40,20 @@ struct Rows {
     Index threads;
 
     template <Product PRODUCT>
-    void multiply(const double* V, Index width, double* out) const {
+    void multiply(const double* V, Index width, double* sums, double* out) const {
         if (PRODUCT == FORWARD || count == 1) {
             std::fill_n(out, PRODUCT == FORWARD ? 0 : n * width, 0.0);
             Pool::each(count, threads, [&](Index at) { slab<PRODUCT>(slabs[at], V, width, out, 0); });
             return;
         }
-        const Slab& last = slabs[count - 1];
-        const std::unique_ptr<double[]> sums(new double[(last.place + last.high - last.low) * width]);
         Pool::each(count, threads, [&](Index at) {
             const Slab& own = slabs[at];
             std::fill_n(&sums[own.place * width], (own.high - own.low) * width, 0.0);
             slab<PRODUCT>(own, V, width, &sums[own.place * width], own.low);
         });
         constexpr Index PIECE = 2048;
-        Pool::each((n * width + PIECE - 1) / PIECE, threads, [&](Index at) {
-            add_up(sums.get(), width, at * PIECE, std::min((at + 1) * PIECE, n * width), out);
-        });
+        Pool::each((n * width + PIECE - 1) / PIECE, threads,
+                   [&](Index at) { add_up(sums, width, at * PIECE, std::min((at + 1) * PIECE, n * width), out); });
     }
 
     // A' diag(weights) A, in full. Each task sums some rows of it, and passes over the entries that are not theirs.
@@ -109,7 +115,12 @@ struct Rows {
     // `out` begins at column `low`.
     template <Product PRODUCT>
     void slab(const Slab& own, const double* V, Index width, double* out, Index low) const {
+        const Index ahead = own.high - own.low > CACHED ? pointers[own.last] - AHEAD : 0;
         for (Index row = own.first; width == 1 && row < own.last; row++) {
+            for (Index entry = pointers[row]; entry < std::min<Index>(pointers[row + 1], ahead); entry++) {
+                prefetch(PRODUCT == BACKWARD ? nullptr : V + columns[entry + AHEAD]);
+                prefetch(PRODUCT == FORWARD ? nullptr : out + (columns[entry + AHEAD] - low));
+            }
             one_row<PRODUCT, 1>(row, V, 1, out, low);
         }
         for (Index row = own.first; width > 1 && row < own.last; row++) {

@@ -9,6 +9,7 @@ from galahad_xp.core.types import Array
 
 FORWARD, BACKWARD, NORMAL = range(3)
 
+_LOW, _HIGH = 2, 3  # in a slab's record
 _SLAB = 2**14  # the fewest entries that are worth a thread
 _MOST_SLABS = 256
 _SUMS = 2.5  # the slabs' own sums may take so many times the room of the result, or a quarter as many as A has entries
@@ -30,7 +31,11 @@ class Rows:
             raise ValueError(f"the product needs columns of length {given}, not shape {V.shape}")
         width = V.shape[1]
         slabs, image = self._cut(product != FORWARD, width), np.empty((height, width))
-        kernels.build.multiply(*self._arrays, slabs, _plain(V, float), image, self._n, self._threads, width, product)
+        has_sums = product != FORWARD and len(slabs) > 1
+        sums = np.empty((slabs[:, _HIGH] - slabs[:, _LOW]).sum() * width) if has_sums else image
+        kernels.build.multiply(
+            *self._arrays, slabs, _plain(V, float), sums, image, self._n, self._threads, width, product
+        )
         return image
 
     def gram(self, weights: Array | None) -> Array:

@@ -35,7 +35,7 @@ def matrix(kind):
             "no rows": sp.csr_array((0, 3)),
             "scattered": scattered,
             "band": sp.diags_array([1.0, -2, 0.3], offsets=[-3, 0, 1], shape=(40_000, 40_001)),
-            "one long row": sp.vstack([sp.csr_array((4, 70_000)), np.ones((1, 70_000)), sp.csr_array((3, 70_000))]),
+            "one long row": sp.vstack([sp.csr_array((4, 140_000)), np.ones((1, 140_000)), sp.csr_array((3, 140_000))]),
         }[kind]
     )
 
