@@ -26,6 +26,7 @@ class ProductMonitor(Monitor):
     def __init__(self, control: EarlyOptions, callback: Callback | None) -> None:
         super().__init__(control, callback)
         self._most, self._spent, self._soon = control.max_products, 0, math.inf
+        self._width = 1  # of the batch
 
     def counting(self, terms: Terms) -> Terms:
         if self._most is None:

@@ -28,6 +28,7 @@ def only(monkeypatch, method):
 @solvers
 @pytest.mark.parametrize("form", ["dense", "sparse", "operator"])
 def test_quasi_newton_steps_leave_the_resting_variables_out(on, solver, form, monkeypatch):
+    monkeypatch.setattr("galahad_xp.lsq.methods.quasi_newton._BRIEF", 0)  # or a GPU would keep so few columns
     sizes, restricted = [], Shared.restricted
     monkeypatch.setattr(Shared, "restricted", lambda *given: sizes.append(given[1].size) or restricted(*given))
     only(monkeypatch, route.quasi_newton)
