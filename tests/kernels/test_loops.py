@@ -27,7 +27,7 @@ def build(request, monkeypatch):
 
 def matrix(kind):
     rng = np.random.default_rng(0)
-    scattered = sp.random_array((9000, 2000), density=0.005, rng=rng)
+    scattered = sp.random_array((9000, 1000), density=0.01, rng=rng)
     return sp.csr_array(
         {
             "small": sp.random_array((9, 7), density=0.3, rng=rng),
