@@ -84,7 +84,7 @@ def _by_active_set(backend: Any) -> list[Any] | None:
 def _by_step(backend: Any) -> list[Any] | None:
     if backend.stepper is None:
         return None
-    x, cohorts = backend.full((N, 1), 0.25), Cohorts(backend, backend.arange(N) // 4, N // 4)
+    x, cohorts = backend.full((N, 1), 0.25), Cohorts(backend, backend.arange(N) // 20, N // 20)
     region = Region(backend, 0 * x, 4 * x, cohorts).around(x)
     b = backend.asarray(np.cos(np.arange(N + 1))[:, None])
     problem = Problem.of(Shared(backend.from_host(STEP.T)), b, None, None, None, region)
@@ -115,9 +115,9 @@ def _check_kernels(backend: Any) -> list[bool]:
                 both = answers(backend)
             if both is None and backend.on_host:
                 continue
-            fault = (
-                "it is not used" if both is None else "" if np.allclose(both[0], both[1], 1e-8) else "its twin differs"
-            )
+            fault = "it is not used"
+            if both is not None:
+                fault = "" if np.allclose(both[0], both[1], 1e-8) else "its twin differs"
         except Exception as failure:
             fault = repr(failure)
         print(f"  {'compiled':<18}{answers.__name__[4:].replace('_', ' '):<18}{'WRONG: ' + fault if fault else 'ok'}")

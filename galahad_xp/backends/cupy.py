@@ -159,9 +159,8 @@ class CupyBackend(DeviceBackend):
         M = M.copy()
         for j in range(size):
             rest = M[:, j:, j:]
-            v = self.quotient(
-                rest[:, :, :1], cupy.abs(rest[:, :, :1]).max(axis=1, keepdims=True)
-            )  # squares may underflow
+            first = rest[:, :, :1]
+            v = self.quotient(first, cupy.abs(first).max(axis=1, keepdims=True))  # or its squares might underflow
             length = cupy.sqrt(v.mT @ v)
             v[:, :1] += cupy.where(v[:, :1] < 0, -length, length)
             rest -= v * self.quotient(v.mT @ rest, length * cupy.abs(v[:, :1]))

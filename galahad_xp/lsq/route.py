@@ -66,11 +66,9 @@ class Wishes:
                 raise InputError(f"a stack of matrices is dense, so linear solver {library!r} cannot factorize it")
             self._matrix, self._systems = matrix, []
             if library != "dense" and (A.is_sparse or library != "auto"):
-                sparse, n = SparseSystem(problem, ledger, library), A.shape[1]
-                is_outdone = (
-                    library == "auto" and A.is_common and n * n <= A.backend.machine.workspace and sparse.is_full
-                )
-                self._systems += [] if is_outdone else [sparse]
+                sparse = SparseSystem(problem, ledger, library)
+                may_be_dense = library == "auto" and A.is_common and A.shape[1] ** 2 <= A.backend.machine.workspace
+                self._systems += [] if may_be_dense and sparse.is_full else [sparse]
             if library in ("auto", "dense"):
                 self._systems.append(DenseSystem(problem, ledger))
                 if A.shape[1] > A.shape[0]:
