@@ -12,15 +12,19 @@ will do. For a heavy row or a close fit that is mostly rounding, and y is the re
 Taken to the letter, this would ask for all the digits of an entry that ought to be zero. So each row and each entry of
 the gradient is allowed a little of what is *usual* in the problem, measured so that a few huge rows do not count.
 kernels/point.h repeats the test without those allowances.
+
+Under general constraints the gradient is that of the Lagrangian, and each row of C x must be where its multiplier wants
+it, beside its own terms |C||x|. See `of_constrained`.
 """
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import EPS, Array, Map
 from galahad_xp.linalg.krylov import norms
-from galahad_xp.linalg.slots import either
+from galahad_xp.linalg.slots import either, replaced, select
 from galahad_xp.lsq.options import InteriorOptions
 from galahad_xp.lsq.problem import COSINE, GAP, TINY, Point, Problem
 
@@ -33,6 +37,8 @@ SLACKNESS = 1e-9  # the gap that a point of the interior may leave, relative to 
 FLAT = 1e-12  # the share of its terms that A may leave of a ray, in each row
 FALL = 1e-11  # the share of its terms by which a linear term must fall along a ray
 FALL_OF_GRAM = 1e-6  # the same for a Gram matrix. Less than the root of its rounding may come from a sum of squares.
+MET = 1e-12  # the share of its terms by which a constraint may be missed
+_OPPOSED = 1e5  # multipliers that cancel each other may excuse so many times as much as the objective's own terms
 _UNUSUAL = 100.0  # how many times as large as the usual one a row may be, and still be allowed all that is usual
 _SAMPLE = 4096  # rows, from which to tell what is usual
 _SINGLE = 3.4e38, 1.2e-38  # the largest and the smallest number in single precision
@@ -110,10 +116,7 @@ class Terms:
             spread = problem.backend.quotient(xp.sqrt(o * problem.squares), sums)
             spread = problem.backend.clip(spread, 1.0, math.sqrt(o))
             terms = terms + spread * allowed
-        if problem.sigma is not None:
-            x_s = xp.zeros_like(self._x) if problem.x_s is None else problem.x_s
-            terms = terms + problem.sigma * (xp.abs(self._x - x_s) + CANCELLED * (xp.abs(self._x) + xp.abs(x_s)))
-        terms = terms if problem.linear is None else terms + xp.abs(problem.linear)
+        terms = _with_further_terms(problem, self._x, terms)
         if (cohorts := problem.region.cohorts) is None:
             return terms
         # A multiplier is a mean of the gradients of the free variables, so it brings their terms along.
@@ -133,6 +136,12 @@ class Terms:
         """What the rounding of the usual rows does to the gradient."""
         problem = self._problem
         return self.slack if problem.is_gram else self._magnitudes.back(self.slack * self._moderation())
+
+    def dust(self) -> tuple[Array, Array]:
+        """What x and the multipliers of C x are allowed beside their own sizes, since they may have to be zero."""
+        backend, xp = self._problem.backend, self._problem.backend.xp
+        x = xp.minimum(self._usual * self._unit, xp.max(xp.abs(self._x), axis=0))
+        return CANCELLED * x, backend.quotient(self._usual, abs(self._problem.region.general.C) @ self._unit)
 
     def excess(self, point: Point) -> Array:
         """The backward error over its limit."""
@@ -156,6 +165,15 @@ class Terms:
         data = data if problem.x_s is None else data + problem.size(problem.x_s)
         data = data if problem.linear is None else data + problem.scaled_norm(problem.linear)
         return problem.noise * problem.size(point.x) ** 2 <= RESOLVED * (xp.abs(point.f) + data**2)
+
+
+def _with_further_terms(problem: Problem, x: Array, terms: Array) -> Array:
+    """Those of sigma and the linear term."""
+    xp = problem.backend.xp
+    if problem.sigma is not None:
+        x_s = xp.zeros_like(x) if problem.x_s is None else problem.x_s
+        terms = terms + problem.sigma * (xp.abs(x - x_s) + CANCELLED * (xp.abs(x) + xp.abs(x_s)))
+    return terms if problem.linear is None else terms + xp.abs(problem.linear)
 
 
 def _lower_quartile(problem: Problem, rows: Array) -> Array:
@@ -223,12 +241,73 @@ def of_interior(problem: Problem, point: Point, z: Array, options: InteriorOptio
     return stationary & ((largest <= (options.stop_abs_c or 0.0)) | (largest <= (options.stop_rel_c or 0.0) * extent))
 
 
+class Trial(NamedTuple):
+    """A point under general constraints, with their multipliers y. It is a solution if `excess` is at most one."""
+
+    x: Array  # within its bounds
+    y: Array
+    r: Array
+    g: Array
+    c: Array  # C x
+    z: Array  # what the bounds account for of g - C'y
+    dual: Array  # the largest entry of the rest
+    primal: Array  # the largest error of a constraint
+    missed: Array  # the same beside its terms, and over its limit
+    excess: Array  # the larger of that and the like for the gradient
+
+
+def of_constrained(problem: Problem, x: Array, y: Array, followed: Array | None = None) -> Trial:
+    """Most solutions pass without the allowances, which would take longer than finding them did."""
+    backend, xp, magnitudes = problem.backend, problem.backend.xp, problem.A.magnitudes()
+    r = problem.residual(x)
+    terms = CANCELLED * (magnitudes @ xp.abs(x) + xp.abs(problem.b)) if problem.is_gram else magnitudes.back(xp.abs(r))
+    trial = _measured(problem, x, y, r, _with_further_terms(problem, x, terms))
+    is_sure = trial.excess <= 1
+    if problem.is_gram:  # see `Terms.is_resolved`
+        is_sure = is_sure & (problem.noise * problem.size(x) ** 2 <= RESOLVED * xp.abs(problem.measure(x, r)[0]))
+    if xp.all(is_sure):
+        return trial
+    some = xp.nonzero(~is_sure)[0]
+    rest = _with_allowances(problem.for_problems(some), *(select(backend, V, some) for V in (trial, followed)))
+    return replaced(backend, trial, ~is_sure, rest)
+
+
+def _with_allowances(problem: Problem, first: Trial, followed: Array | None) -> Trial:
+    backend, xp, terms = problem.backend, problem.backend.xp, Terms(problem, first.x)
+    dust, best = terms.dust(), first._replace(excess=xp.full_like(first.excess, math.inf))
+    for r in [first.r, *terms.residuals(first.r, followed)]:
+        point = problem.point(first.x, r)
+        trial = _measured(problem, first.x, first.y, r, terms.of_gradient(point), *dust)
+        best = either(backend, (trial.excess < best.excess) & (best.excess > 1) & terms.is_resolved(point), trial, best)
+        if xp.all((best.excess <= 1) | (trial.missed > 1)):
+            break
+    return best
+
+
+def _measured(problem: Problem, x: Array, y: Array, r: Array, terms: Array, *dust: Array) -> Trial:
+    """`terms` are those of the gradient that r gives."""
+    backend, xp, rows = problem.backend, problem.backend.xp, problem.region.general
+    x_size, y_size = (xp.abs(x) + dust[0], xp.abs(y) + dust[1]) if dust else (xp.abs(x), xp.abs(y))
+    c, g, magnitudes, unit = rows.C @ x, problem.gradient(x, r), abs(rows.C), xp.sqrt(problem.weights)
+    errors = xp.abs(c - rows.wanted(c, y))
+    missed = xp.max(errors / (magnitudes @ x_size + TINY), axis=0) / MET
+    opposed = xp.minimum(CANCELLED * (magnitudes.T @ y_size), _OPPOSED * xp.max(terms * unit, axis=0) / unit)
+    _, z, slope = problem.region.assess(x, g - rows.C.T @ y, problem.weights)
+    excess = xp.maximum(missed, norms(backend, slope / (terms + opposed + TINY)) / limit(x.shape[0]))
+    return Trial(x, y, r, g, c, z - slope, xp.max(xp.abs(slope), axis=0), xp.max(errors, axis=0), missed, excess)
+
+
 def is_ray(problem: Problem, d: Array) -> Array:
     """Whether the objective falls without end along d: no bound or sum stops it, it is flat, and it goes downhill."""
     backend, xp, region, linear = problem.backend, problem.backend.xp, problem.region, problem.linear_term()
     is_open = xp.all(((d <= 0) | xp.isinf(region.upper)) & ((d >= 0) | xp.isinf(region.lower)), axis=0)
     if region.cohorts is not None:
         is_open = is_open & xp.all(xp.abs(region.cohorts.sum(d)) <= FLAT * region.cohorts.sum(xp.abs(d)), axis=0)
+    if (rows := region.rows) is not None:
+        c, slack = rows.C @ d, MET * (abs(rows.C) @ xp.abs(d))
+        is_open = is_open & xp.all(
+            ((c <= slack) | xp.isinf(rows.upper)) & ((c >= -slack) | xp.isinf(rows.lower)), axis=0
+        )
     noise = problem.A.precision / EPS
     if problem.is_gram:
         is_flat = backend.dot(d, problem.A @ d) <= ROUNDINGS * problem.noise * backend.dot(d, problem.diagonal * d)

@@ -1,4 +1,4 @@
-"""The feasible set: a box, which the sums of cohorts may cut."""
+"""The feasible set: a box, which the sums of cohorts or general constraints may cut."""
 
 import math
 from functools import cached_property
@@ -63,8 +63,24 @@ class Cohorts:
         return weights * self.spread(self._backend.quotient(amounts, self.sum(weights)))
 
 
+class Rows(NamedTuple):
+    """General constraints, lower <= C x <= upper. All the problems of a batch have the same C."""
+
+    C: Matrix
+    lower: Array
+    upper: Array
+
+    def wanted(self, c: Array, y: Array) -> Array:
+        """What c = C x ought to be: within its bounds, and on the one that a multiplier in y belongs to."""
+        xp = self.C.backend.xp
+        return xp.where(y > 0, self.lower, xp.where(y < 0, self.upper, self.C.backend.clip(c, self.lower, self.upper)))
+
+
 class Region(NamedTuple):
-    """lower <= x <= upper and E x = totals. A bound has a column for each problem, or one for all."""
+    """lower <= x <= upper and E x = totals. A bound has a column for each problem, or one for all.
+
+    No point can be moved cheaply to meet `rows`, so the functions here leave them to CLLS's methods.
+    """
 
     backend: Backend
     lower: Array
@@ -72,6 +88,20 @@ class Region(NamedTuple):
     cohorts: Cohorts | None = None
     totals: Array = None
     may_jam: bool = False  # whether all the variables of a cohort can be on their bounds at once
+    rows: Rows | None = None
+
+    @property
+    def general(self) -> Rows:
+        """`rows`, where there must be some."""
+        assert self.rows is not None
+        return self.rows
+
+    def with_rows(self) -> tuple[Array, Array]:
+        """The bounds on (x, C x)."""
+        xp, pairs = self.backend.xp, ((self.lower, self.general.lower), (self.upper, self.general.upper))
+        count = max(V.shape[1] for pair in pairs for V in pair)
+        lower, upper = (xp.concat([xp.broadcast_to(V, (V.shape[0], count)) for V in pair]) for pair in pairs)
+        return lower, upper
 
     @property
     def is_common(self) -> bool:

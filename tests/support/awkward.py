@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import galahad_xp as gx
-from support.oracle import DIGITS, exact, minimize
+from support.oracle import DIGITS, exact, minimize, minimize_under
 
 INF = np.inf
 
@@ -42,7 +42,29 @@ def _matrix(rng, o, n, maybe):
     return A
 
 
-def awkward(seed):
+def _constraints(rng, maybe, inside, units, count, is_single):
+    """C and its bounds, with `inside` on many of them, and which problems a further row makes impossible."""
+    n, m = len(inside), rng.integers(1, 10)
+    C = rng.integers(-3, 4, (m, n)) * (rng.random((m, n)) < rng.choice([0.3, 0.6, 1])) * 1.0
+    C = np.diff(np.eye(n + 2, n, -1), rng.integers(1, 3), axis=0) if maybe(0.15) else C
+    for _ in range(rng.integers(3) * maybe(0.5)):  # a twin, or a sum of two
+        C[rng.integers(len(C))] = C[rng.integers(len(C))] + rng.integers(-1, 2) * C[rng.integers(len(C))]
+    C = C * units if maybe(0.8) or np.ptp(np.log2(units)) > 20 else C
+    middle, step, size = C @ inside, np.maximum(abs(C) @ (1 / units), 2.0**-20), (count if maybe(0.5) else 1, len(C))
+    c_l = middle - np.tile(rng.choice([0, 0, 0, 0.25, 1, INF, INF], size), (count // size[0], 1)) * step
+    c_u = middle + np.tile(rng.choice([0, 0.25, 1, *[INF] * 4], size), (count // size[0], 1)) * step
+    is_empty = np.zeros(count, bool)
+    if maybe(0.15):  # the sum of two rows cannot be below that of their lower bounds
+        pair, is_empty = rng.integers(len(C), size=2), rng.random(count) < 0.7
+        c_l[:, pair], short = middle[pair], 2.0 ** -rng.choice([0, 3, 8 if is_single else 20]) * step[pair].sum()
+        C, c_l = np.r_[C, [C[pair].sum(axis=0)]], np.c_[c_l, np.full(count, -INF)]
+        c_u = np.c_[c_u, middle[pair].sum() - short * is_empty]
+    scale = 2.0 ** rng.integers(-25, 26, len(C)) if maybe(0.3) else np.ones(len(C))
+    return C * scale[:, None], c_l * scale, c_u * scale, is_empty
+
+
+def awkward(seed, is_general=False):
+    """With general constraints it is for CLLS."""
     rng = np.random.default_rng(seed)
 
     def maybe(chance=0.25):
@@ -53,6 +75,7 @@ def awkward(seed):
 
     o, n, count = rng.integers(1, 13), rng.integers(1, 8), rng.choice([1, 1, 1, 3])
     form = str(rng.choice(["dense", "dense", "sparse", "operator", "stack", "gram", "sparse gram", "gram stack"]))
+    form = "sparse" if is_general and form == "operator" else form
     is_gram, is_single = "gram" in form, maybe(0.15) and form != "operator"
     As = np.array([_matrix(rng, o, n, maybe) for _ in range(count if "stack" in form else 1)])
     As = (
@@ -63,7 +86,7 @@ def awkward(seed):
     rows = powers(10, o) if maybe(0.2) and not is_gram else np.ones(o)
     if maybe(0.15) and not is_gram:  # heavy ones
         rows[: rng.integers(1, 3)] *= 2.0 ** rng.integers(12, 41)
-    solver = "blls" if maybe(0.55) else "sllsb"
+    solver = "blls" if maybe(0.55) or is_general else "sllsb"
     units = powers(20 if solver == "blls" else 6, n) if maybe() else np.ones(n)
     whole = powers(30, ()) if maybe(0.3) and not is_single else 1.0
     inside = rng.integers(0, 4, n) / 4 / (units if solver == "blls" else 1)
@@ -110,6 +133,11 @@ def awkward(seed):
     given["least_norm"] = maybe(0.15) and np.ptp(np.log2(units)) < 14
     shared = {"E": np.arange(labels.max() + 1)[:, None] == labels, "inside": inside}
     shared |= {name: given[name] for name in ("sigma", "L") if name in given}
+    if is_general:
+        C, each["c_l"], each["c_u"], each["is_empty"] = _constraints(rng, maybe, inside, units, count, is_single)
+        solver, shared["C"] = "clls", C
+        given |= {"C": sp.csr_array(C) if maybe(0.3) else C, "c_l": each["c_l"], "c_u": each["c_u"]}
+        del given["least_norm"]
     problems = [{name: values[i] for name, values in each.items()} | shared for i in range(count)]
     if is_gram:
         A, b = A.mT @ A, (b[:, None, :] @ A)[:, 0]
@@ -127,8 +155,12 @@ def faults(case, result):
 
 def _fault(case, p, result, i):
     (o, n), status, is_gram = p["A"].shape, result.status[i], "gram" in case.form
+    if status == gx.Status.INFEASIBLE:
+        return "" if p["is_empty"] else "a region is called empty, and is not"
     if status not in (gx.Status.SUCCESS, gx.Status.UNBOUNDED):
         return "none"
+    if p.get("is_empty"):
+        return "an empty region has gone unnoticed"
     L, x_s = exact(p.get("L", np.eye(n))), exact(p.get("x_s", np.zeros(n)))
     M, v = np.r_[exact(p["A"]), L], np.r_[exact(p["b"]), L @ x_s]
     w = exact(np.r_[p.get("w", np.ones(o)), np.full(len(L), p.get("sigma", 0.0))])
@@ -137,12 +169,19 @@ def _fault(case, p, result, i):
     weights = w
 
     def reference(M):
-        return minimize((M.T * weights) @ M, (M.T * weights) @ v - linear, lower, upper, E, exact(p["inside"]), x_s)
+        H, c = (M.T * weights) @ M, (M.T * weights) @ v - linear
+        if "C" not in p:
+            return minimize(H, c, lower, upper, E, exact(p["inside"]), x_s)
+        bounds = np.r_[exact(p["c_l"]), lower], np.r_[exact(p["c_u"]), upper]
+        return minimize_under(H, c, *bounds, exact(p["C"]), exact(p["inside"]))
 
     best = reference(M)
     if status == gx.Status.UNBOUNDED:
         d = result.ray[i].astype(float)
         is_open = ((d <= 0) | np.isinf(upper.astype(float))).all() and ((d >= 0) | np.isinf(p["x_l"])).all()
+        if "C" in p:
+            c, slack = p["C"] @ d, (1e-6 if case.is_single else 1e-11) * abs(p["C"]) @ abs(d)
+            is_open &= (((c <= slack) | np.isinf(p["c_u"])) & ((c >= -slack) | np.isinf(p["c_l"]))).all()
         return (
             "a bounded problem is called unbounded" if best is not None else "" if is_open else "a bound stops the ray"
         )
@@ -156,6 +195,11 @@ def _fault(case, p, result, i):
         return "x is beyond a bound"
     if len(E) and (abs(E @ (x - best)) > exact(rounding) * (E @ abs(x))).any():
         return "a sum is missed"
+    if "C" in p:
+        c, size = p["C"] @ x.astype(float), abs(p["C"]) @ (abs(x) + abs(best)).astype(float)
+        span = abs(p["C"]).sum(axis=1) * float(max(abs(x)))
+        if (np.maximum(p["c_l"] - c, c - p["c_u"]) > max(rounding, 2e-12) * size + 1e-14 * span).any():
+            return "a constraint is missed"
 
     # A x is the same at every minimizer, and the objective's gap is what the dual variables and the curvature add.
     moved, away, pull = M @ (x - best), x - best, M.T @ (w * (M @ best - v)) + linear
@@ -167,6 +211,9 @@ def _fault(case, p, result, i):
     gap = w @ moved**2 / 2 + float((pull - multipliers) @ away)
     size = w @ residual**2 + float(abs(linear) @ reach)
     slack = float(abs(pull - multipliers) @ abs(x)) * rounding
+    if "C" in p:  # what the constraints may be missed by, at the price of their multipliers
+        slack += 4 * max(rounding, 1e-12) * float(abs(pull) @ (abs(x) + reach))
+        gap = max(abs(gap), w @ moved**2 / 2)
     lost = 1e-12 if not case.is_single else 1e-4  # a Gram matrix has half the digits
     allowed = 1e-7 * size + slack + (lost * (w @ terms**2 + size) if is_gram else 100 * rounding**2 * (w @ terms**2))
     if gap > allowed + 1e-300:
@@ -182,7 +229,7 @@ def _fault(case, p, result, i):
             ]
             if all(other is not None and (abs(M @ (other - best)) < abs(moved) / 100)[off].all() for other in nearby):
                 return "the fit of a row is off"
-    if case.arguments["least_norm"] and not case.is_single:
+    if case.arguments.get("least_norm") and not case.is_single:
         distances = [float((point - x_s) @ (point - x_s)) ** 0.5 for point in (x, best)]
         if distances[0] > distances[1] * (1 + 1e-3) + 1e-3 * float(max(reach)) + 1e-9:
             return "x is not the shortest"

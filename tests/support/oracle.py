@@ -22,15 +22,27 @@ def _solved(K, v):
     return K[:, -1]
 
 
+def minimize_under(H, c, lower, upper, C, x):
+    """`minimize`, with bounds on (C x, x) in the place of the sums."""
+    m, n = C.shape
+    wide, E, v = exact(np.zeros((m + n, m + n))), np.c_[exact(-np.eye(m)), C], np.r_[C @ x, x]
+    wide[m:, m:] = H
+    v = minimize(wide, np.r_[exact(np.zeros(m)), c], lower, upper, E, v, 0 * v)
+    return v if v is None else v[m:]
+
+
 def minimize(H, c, lower, upper, E, x, target):
     """Of the minimizers of x'H x / 2 - c'x within the bounds and with E x as at the feasible start x, the one nearest
-    to the target. None if the objective has no least value. A tiny ridge makes every face definite."""
+    to the target. None if the objective has no least value. A tiny ridge makes every face definite.
+
+    The rows of E are the sums of cohorts, or each has a slack of its own as its first variable.
+    """
     n = len(c)
     unit = max(*H.diagonal(), *abs(c)) or Decimal(1)
     H, c = H + RIDGE * unit * exact(np.eye(n)), c + RIDGE * unit * target
     free = (lower < x) & (x < upper)
-    for row in E:  # each cohort keeps a variable that counts as free
-        free[np.flatnonzero(row)[0]] |= not (free & (row != 0)).any()
+    for row in E:  # each row keeps a variable that counts as free
+        free[np.flatnonzero(row)[0]] = True
     for _ in range(100 * n):
         face, k, g = np.flatnonzero(free), np.count_nonzero(free), H @ x - c
         K = np.block([[H[np.ix_(face, face)], E[:, face].T], [E[:, face], exact(np.zeros((len(E),) * 2))]])

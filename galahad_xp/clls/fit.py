@@ -1,0 +1,188 @@
+"""One call of CLLS: down the route, and from what is found there to the fields of the result."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from galahad_xp import wcp
+from galahad_xp.clls import plain, proofs, route
+from galahad_xp.clls.control import Control
+from galahad_xp.clls.equations import Equations
+from galahad_xp.clls.interior import Interior
+from galahad_xp.clls.pivoting import Pivoting
+from galahad_xp.clls.reductions import Dual, Multipliers
+from galahad_xp.clls.rounds import Rounds, unjudged
+from galahad_xp.core.monitor import Monitor
+from galahad_xp.core.status import Status
+from galahad_xp.core.types import Array
+from galahad_xp.inputs.batch import Batch
+from galahad_xp.inputs.caller import Caller
+from galahad_xp.inputs.fits import Terms
+from galahad_xp.linalg.batched import Shared
+from galahad_xp.linalg.slots import either, replaced, select
+from galahad_xp.lsq import judge, report
+from galahad_xp.lsq.driver import Account
+from galahad_xp.lsq.fit import Arrays, Fit, Part
+from galahad_xp.lsq.judge import Trial
+from galahad_xp.lsq.methods.kernel import Data
+from galahad_xp.lsq.options import FitOptions
+from galahad_xp.lsq.passes import unbounded
+from galahad_xp.lsq.posing import Poser
+from galahad_xp.lsq.problem import Point, Problem
+from galahad_xp.lsq.region import Region, Rows
+from galahad_xp.lsq.route import Case, Wishes
+
+_INNER_ITERATIONS = 200  # of a bounded fit that a method poses
+_OPEN, _EMPTY, _UNBOUNDED = (int(status) for status in (Status.STEP_TOO_SMALL, Status.INFEASIBLE, Status.UNBOUNDED))
+
+
+class ConstrainedFit(Fit):
+    """`names` are WCP's keywords for them."""
+
+    def __init__(self, control: Control, monitor: Monitor, terms: Terms, is_guess: bool, names: dict[str, Any]) -> None:
+        backend, self._limits = terms.batch.caller.backend, (control.cpu_time_limit, control.clock_time_limit)
+        library, options = backend.library(control.symmetric_linear_solver), FitOptions(maxit=control.maxit)
+        super().__init__(Wishes(options, monitor, control.method, library, None), options, terms, None, False)
+        equations = Equations(library, monitor.ledger)
+        methods: list[Rounds] = [Dual(self._bounded, monitor, is_guess), Multipliers(self._bounded, is_guess)]
+        methods += [kind(equations, backend.machine.workspace, is_guess) for kind in (Pivoting, Interior)]
+        self._methods = {method.name: method for method in methods}
+        self._regions = proofs.Regions(**names, symmetric_linear_solver=library, infinity=control.infinity)
+        self._empty: dict[int, wcp.Result] = {}  # by the problem's place in the batch
+        self._done = 0  # problems, in earlier chunks
+
+    def fields(self, region: Region, x0: Array | None) -> dict[str, Any]:
+        fields, batch, m = super().fields(region, x0), self._batch, region.general.C.shape[0]
+        fields.pop("complementary_slackness", None)
+        if not batch.count:
+            nothing = self._backend.full((region.lower.shape[0], 0), 0.0)
+            rows = _of_rows(region.general, nothing, self._backend.full((m, 0), 0.0))
+            fields |= {name: batch.give(array) for name, array in rows.items()}
+        return fields | (self._proofs(m, region.lower.shape[0]) if self._empty else {})
+
+    def _in_chunks(self, solve: Callable[[Part], Arrays], part: Part, width: int) -> Arrays:
+        """Only a region without rows is left to `solve`."""
+        if (rows := part.region.rows) is None:
+            return super()._in_chunks(solve, part, width)
+        if (simple := plain.recognised(part.region, rows)) is None:
+            return super()._in_chunks(self._by_stages, part, self._width(part.terms, rows))
+        arrays = super()._in_chunks(solve, part._replace(region=simple.region), width)
+        z, y = simple.multipliers(arrays["x"], arrays["z"], arrays["y"])
+        x_stat = self._backend.xp.where(part.region.free(arrays["x"]), 0, arrays["x_stat"])
+        return arrays | {"z": z, "x_stat": x_stat} | _of_rows(rows, arrays["x"], y)
+
+    def _width(self, terms: Terms, rows: Rows) -> int:
+        (o, n), m = terms.A.shape, rows.C.shape[0]
+        has_own = [V is not None and V.shape[-1] > 1 for V in (terms.w, terms.sigma)]
+        matrices = 0 if isinstance(terms.A, Shared) and not any(has_own) else (o + 4 * n + m) * (n + m)
+        return self._backend.machine.workspace // (2 * o + 16 * (n + m) + matrices)
+
+    def _by_stages(self, part: Part) -> Arrays:
+        """Give each stage in turn the problems that are still open."""
+        backend, xp, monitor = self._backend, self._backend.xp, self._monitor
+        with monitor.ledger.timing("preprocess"):
+            problem = self._poser.problem(part.terms, part.region)
+        shape, ran = route.Shape.of(problem, part.x0 is not None, self._wishes.library), set()
+        at = start = unjudged(problem, part.x0)
+        status, ray, is_examined = backend.full(problem.count, _OPEN), None, False
+        for stage in route.ROUTE:
+            if not xp.any(status == _OPEN) or monitor.reason_to_stop() is not None:
+                break
+            if self._wishes.name in stage.asked and stage.method not in ran and stage.when(shape):
+                ran.add(stage.method)
+                at = self._improved(self._methods[stage.method], problem, start, at, status == _OPEN)
+                status = xp.where((status == _OPEN) & (at.excess <= 1), 0, status)
+                is_final = stage.is_complete or not xp.any(status == _OPEN)
+                if is_final and not is_examined and monitor.reason_to_stop() is None:
+                    (at, status, ray), is_examined = self._examined(problem, at, status), True
+        if xp.any(is_unjudged := at.excess == math.inf):
+            at = either(backend, is_unjudged, judge.of_constrained(problem, problem.region.clipped(at.x), at.y), at)
+        self._done += problem.count
+        status = xp.where(status == _OPEN, int(monitor.reason_to_stop() or _OPEN), status)
+        point = Point(at.x, at.r, at.g, at.dual, at.dual, problem.region.free(at.x), at.z, xp.zeros_like(at.z), at.dual)
+        arrays = report.of_point(part.terms, problem, point, None) | _of_rows(problem.region.general, at.x, at.y, at)
+        return arrays | {"dual_infeasibility": at.dual, "status": status} | ({} if ray is None else {"ray": ray})
+
+    def _improved(self, method: Rounds, problem: Problem, start: Trial, best: Trial, chosen: Array) -> Trial:
+        """Each method begins afresh, since a point where another has failed may be anywhere."""
+        backend, xp = self._backend, self._backend.xp
+        if not (is_all := bool(xp.all(chosen))):
+            problem, start = (select(backend, V, xp.nonzero(chosen)[0]) for V in (problem, start))
+        case = Case(self._wishes, problem, start, False)
+        new: Any = self._driver.run(case, method, Account(case, None), problem, start)
+        new = new if is_all else replaced(backend, best, chosen, new)
+        return new if xp.all(is_better := new.excess < best.excess) else either(backend, is_better, new, best)
+
+    def _examined(self, problem: Problem, at: Trial, status: Array) -> tuple[Trial, Array, Array | None]:
+        """Look for the proofs that open problems have no solution. Also returns the rays, if there may be any."""
+        backend, xp, points = self._backend, self._backend.xp, []
+        is_unknown = (status == _OPEN) & ~(at.missed <= 1)
+        if xp.any(is_unknown):
+            for index in backend.to_host(xp.nonzero(is_unknown)[0]).tolist():
+                points.append(found := self._regions.examined(problem, index, **self._time_left()))
+                if found.status is Status.INFEASIBLE:
+                    self._empty[self._done + index] = found
+            verdicts = backend.asarray([int(found.status) for found in points], xp.int64)
+            verdicts = replaced(backend, xp.zeros_like(status), is_unknown, verdicts)
+            status, inside = xp.where(verdicts == _EMPTY, _EMPTY, status), is_unknown & (verdicts == 0)
+            is_unknown = verdicts != 0
+        if not unbounded.may_fall(problem):
+            return at, status, None
+        chosen = ~is_unknown & ((status == _OPEN) | unbounded.is_drowned(problem, problem.point(at.x, at.r)))
+        if not xp.any(chosen):
+            return at, status, None
+        ray = proofs.rays(self._bounded, problem, chosen)
+        falls = xp.any(ray != 0, axis=0)
+        if points and xp.any(falls & inside):  # the ray starts from a feasible point
+            x = replaced(backend, at.x, inside | is_unknown, xp.stack([backend.asarray(p.x) for p in points], axis=1))
+            at = either(backend, falls & inside, unjudged(problem, x), at)
+        return at, xp.where(falls, _UNBOUNDED, status), ray
+
+    def _bounded(self, data: Data, x0: Array | None) -> dict[str, Any]:
+        """The engine, on a fit that a method has posed. The caller's log and callback do not see its steps."""
+        A, b, w, sigma, x_s, linear, region, is_gram = data
+        cpu, clock = self._limits
+        options = FitOptions(maxit=_INNER_ITERATIONS, cpu_time_limit=cpu, clock_time_limit=clock)
+        monitor, batch = Monitor(options, None), Batch(Caller(self._backend, self._backend, False), (b.shape[1],), 0)
+        monitor.ledger = self._monitor.ledger
+        terms = Terms(batch, A, b, w, sigma, x_s, None, linear, is_gram)
+        return Fit(Wishes(options, monitor, "auto", self._wishes.library, None), options, terms, None, False).fields(
+            region, x0
+        )
+
+    def _time_left(self) -> dict[str, float]:
+        ledger, names = self._monitor.ledger, ("cpu_time_limit", "clock_time_limit")
+        pairs = zip(names, self._limits, (ledger.cpu, ledger.clock), strict=True)
+        return {name: max(limit - spent, 0.0) for name, limit, spent in pairs if limit >= 0}
+
+    def _proofs(self, m: int, n: int) -> dict[str, Any]:
+        """The certificates and the conflicts of the empty regions."""
+        backend, xp, batch, found = self._backend, self._backend.xp, self._batch, self._empty
+        places, parts = backend.asarray(list(found), xp.int64), []
+        for weights in zip(*(result.certificate or () for result in found.values()), strict=True):
+            stacked = xp.stack([backend.asarray(V) for V in weights])
+            parts.append(batch.give(backend.scatter(stacked, places, batch.count).T))
+        conflicts = {_index(place, batch.shape): result.conflict for place, result in found.items()}
+        return {"certificate": wcp.Certificate(*parts), "conflict": conflicts if batch.shape else conflicts[()]}
+
+    def _verdict(self, statuses: Array) -> dict[str, Any]:
+        fields = super()._verdict(statuses)
+        for place, result in list(self._empty.items())[:1]:
+            where = f" In problem {_index(place, self._batch.shape)}:" * bool(self._batch.shape)
+            fields["message"] += where + result.message.removeprefix(Status.INFEASIBLE.message)
+        return fields
+
+
+def _index(place: int, shape: tuple[int, ...]) -> int | tuple[int, ...]:
+    index = tuple(place // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape))
+    return index[0] if len(index) == 1 else index
+
+
+def _of_rows(rows: Rows, x: Array, y: Array, at: Trial | None = None) -> Arrays:
+    """A row is on a bound if it has a multiplier, or is as near as the judge can tell."""
+    backend, xp, c = rows.C.backend, rows.C.backend.xp, rows.C @ x if at is None else at.c
+    near = abs(rows.C) @ (judge.MET * xp.abs(x))
+    low, high = (y > 0) | ((c - near <= rows.lower) & (y == 0)), (y < 0) | (c + near >= rows.upper)
+    errors = xp.concat([xp.abs(c - rows.wanted(c, y)), xp.zeros_like(x[:1, :])]) if at is None else at.primal[None, :]
+    c_stat = xp.where(low, -1, xp.astype(high, xp.int64))
+    return {"c": c, "y": y, "c_stat": c_stat, "primal_infeasibility": xp.max(errors, axis=0)}
