@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from galahad_xp import wcp
 from galahad_xp.clls import plain, proofs, route
@@ -34,6 +34,15 @@ from galahad_xp.lsq.route import Case, Wishes
 
 _INNER_ITERATIONS = 200  # of a bounded fit that a method poses
 _OPEN, _EMPTY, _UNBOUNDED = (int(status) for status in (Status.STEP_TOO_SMALL, Status.INFEASIBLE, Status.UNBOUNDED))
+
+
+class Found(NamedTuple):
+    """What is known of the problems of a chunk."""
+
+    at: Trial  # the best point
+    status: Array
+    ray: Array
+    is_examined: Array  # whether a proof has been sought that there is no solution
 
 
 class ConstrainedFit(Fit):
@@ -83,25 +92,31 @@ class ConstrainedFit(Fit):
         with monitor.ledger.timing("preprocess"):
             problem = self._poser.problem(part.terms, part.region)
         shape, ran = route.Shape.of(problem, part.x0 is not None, self._wishes.library), set()
-        at = start = unjudged(problem, part.x0)
-        status, ray, is_examined = backend.full(problem.count, _OPEN), None, False
+        start, may_fall = unjudged(problem, part.x0), unbounded.may_fall(problem)
+        found = Found(start, backend.full(problem.count, _OPEN), start.z, backend.full(problem.count, False))
         for stage in route.ROUTE:
-            if not xp.any(status == _OPEN) or monitor.reason_to_stop() is not None:
+            if not xp.any(is_open := found.status == _OPEN) or monitor.reason_to_stop() is not None:
                 break
             if self._wishes.name in stage.asked and stage.method not in ran and stage.when(shape):
                 ran.add(stage.method)
-                at = self._improved(self._methods[stage.method], problem, start, at, status == _OPEN)
-                status = xp.where((status == _OPEN) & (at.excess <= 1), 0, status)
-                is_final = stage.is_complete or not xp.any(status == _OPEN)
-                if is_final and not is_examined and monitor.reason_to_stop() is None:
-                    (at, status, ray), is_examined = self._examined(problem, at, status), True
+                at = self._improved(self._methods[stage.method], problem, start, found.at, is_open)
+                found = found._replace(at=at, status=xp.where(is_open & (at.excess <= 1), 0, found.status))
+                if stage.is_complete:
+                    found = self._examined(problem, found, (found.status == _OPEN) & (~(at.missed <= 1) | may_fall))
+        is_doubtful = found.status == _OPEN
+        if may_fall:
+            is_doubtful = is_doubtful | unbounded.is_drowned(problem, problem.point(found.at.x, found.at.r))
+        return self._arrays(part.terms, problem, self._examined(problem, found, is_doubtful))
+
+    def _arrays(self, terms: Terms, problem: Problem, found: Found) -> Arrays:
+        backend, xp, region, at = self._backend, self._backend.xp, problem.region, found.at
         if xp.any(is_unjudged := at.excess == math.inf):
-            at = either(backend, is_unjudged, judge.of_constrained(problem, problem.region.clipped(at.x), at.y), at)
+            at = either(backend, is_unjudged, judge.of_constrained(problem, region.clipped(at.x), at.y), at)
         self._done += problem.count
-        status = xp.where(status == _OPEN, int(monitor.reason_to_stop() or _OPEN), status)
-        point = Point(at.x, at.r, at.g, at.dual, at.dual, problem.region.free(at.x), at.z, xp.zeros_like(at.z), at.dual)
-        arrays = report.of_point(part.terms, problem, point, None) | _of_rows(problem.region.general, at.x, at.y, at)
-        return arrays | {"dual_infeasibility": at.dual, "status": status} | ({} if ray is None else {"ray": ray})
+        status = xp.where(found.status == _OPEN, int(self._monitor.reason_to_stop() or _OPEN), found.status)
+        point = Point(at.x, at.r, at.g, at.dual, at.dual, region.free(at.x), at.z, xp.zeros_like(at.z), at.dual)
+        arrays = report.of_point(terms, problem, point, None) | _of_rows(region.general, at.x, at.y, at)
+        return arrays | {"dual_infeasibility": at.dual, "status": status, "ray": xp.asarray(found.ray, copy=True)}
 
     def _improved(self, method: Rounds, problem: Problem, start: Trial, best: Trial, chosen: Array) -> Trial:
         """Each method begins afresh, since a point where another has failed may be anywhere."""
@@ -113,30 +128,25 @@ class ConstrainedFit(Fit):
         new = new if is_all else replaced(backend, best, chosen, new)
         return new if xp.all(is_better := new.excess < best.excess) else either(backend, is_better, new, best)
 
-    def _examined(self, problem: Problem, at: Trial, status: Array) -> tuple[Trial, Array, Array | None]:
-        """Look for the proofs that open problems have no solution. Also returns the rays, if there may be any."""
-        backend, xp, points = self._backend, self._backend.xp, []
-        is_unknown = (status == _OPEN) & ~(at.missed <= 1)
-        if xp.any(is_unknown):
-            for index in backend.to_host(xp.nonzero(is_unknown)[0]).tolist():
-                points.append(found := self._regions.examined(problem, index, **self._time_left()))
-                if found.status is Status.INFEASIBLE:
-                    self._empty[self._done + index] = found
-            verdicts = backend.asarray([int(found.status) for found in points], xp.int64)
-            verdicts = replaced(backend, xp.zeros_like(status), is_unknown, verdicts)
-            status, inside = xp.where(verdicts == _EMPTY, _EMPTY, status), is_unknown & (verdicts == 0)
-            is_unknown = verdicts != 0
-        if not unbounded.may_fall(problem):
-            return at, status, None
-        chosen = ~is_unknown & ((status == _OPEN) | unbounded.is_drowned(problem, problem.point(at.x, at.r)))
-        if not xp.any(chosen):
-            return at, status, None
-        ray = proofs.rays(self._bounded, problem, chosen)
+    def _examined(self, problem: Problem, found: Found, chosen: Array) -> Found:
+        """Look, once for each problem, for a proof that it has no solution."""
+        backend, xp, chosen = self._backend, self._backend.xp, chosen & ~found.is_examined
+        if not xp.any(chosen) or self._monitor.reason_to_stop() is not None:
+            return found
+        places = backend.to_host(xp.nonzero(chosen)[0]).tolist()
+        results = [self._regions.examined(problem, place, **self._time_left()) for place in places]
+        pairs = zip(places, results, strict=True)
+        self._empty |= {self._done + place: result for place, result in pairs if result.status is Status.INFEASIBLE}
+        verdicts = backend.asarray([int(result.status) for result in results], xp.int64)
+        verdicts = replaced(backend, xp.full_like(found.status, _OPEN), chosen, verdicts)
+        found = found._replace(status=xp.where(verdicts == _EMPTY, _EMPTY, found.status), is_examined=found.is_examined | chosen)
+        if not (unbounded.may_fall(problem) and xp.any(verdicts == 0)):
+            return found
+        ray = proofs.rays(self._bounded, problem, verdicts == 0)
+        inside = replaced(backend, found.at.x, chosen, xp.stack([backend.asarray(r.x) for r in results], axis=1))
         falls = xp.any(ray != 0, axis=0)
-        if points and xp.any(falls & inside):  # the ray starts from a feasible point
-            x = replaced(backend, at.x, inside | is_unknown, xp.stack([backend.asarray(p.x) for p in points], axis=1))
-            at = either(backend, falls & inside, unjudged(problem, x), at)
-        return at, xp.where(falls, _UNBOUNDED, status), ray
+        at = either(backend, falls, unjudged(problem, inside), found.at)
+        return found._replace(at=at, status=xp.where(falls, _UNBOUNDED, found.status), ray=found.ray + ray)
 
     def _bounded(self, data: Data, x0: Array | None) -> dict[str, Any]:
         """The engine, on a fit that a method has posed. The caller's log and callback do not see its steps."""

@@ -32,10 +32,12 @@ class Plain(NamedTuple):
 def recognised(region: Region, rows: Rows) -> Plain | None:
     """None also if the region may be empty, which the general route then proves."""
     backend, xp, C, n = region.backend, region.backend.xp, rows.C, rows.C.shape[1]
-    ones, is_sum = backend.full((n, 1), 1.0), C.row_counts()[:, None] > 1
+    is_bounded = xp.any(xp.isfinite(rows.lower) | xp.isfinite(rows.upper), axis=1)[:, None]
+    ones, is_sum = backend.full((n, 1), 1.0), is_bounded & (C.row_counts()[:, None] > 1)
     is_fixed = (rows.lower == rows.upper) & (rows.lower == rows.lower[:, :1])
     if not xp.all(is_fixed | ~is_sum):
         return None
+    C = C.scaled(xp.astype(is_bounded, xp.float64))
     pattern, sums = C.logarithms()[0], xp.astype(is_sum, xp.float64)
     if xp.any(pattern.T @ sums > 1):
         return None

@@ -36,7 +36,7 @@ _GUESSED = 1e-9  # a start lies on a side if it is within this share of the term
 _GRAM_SHAPE = 3  # sides for each variable, up to which one dual repays its Gram matrix, as its faces are large
 _FIRST_WEIGHT, _GROWTH = 1e3, 30.0  # of the rows of C beside those of A, and its factor in each round
 _LAST_WEIGHT = {False: 1e9, True: 1e4}  # a Gram matrix has its square
-_UNSEEN = 1e8  # the length of a slack's column beside the root of sigma, which is not meant for the slacks
+_UNSEEN = 1e8  # the unit of a slack beside its row's length. Sigma is not meant for the slacks, and so hardly sees them.
 
 
 class Dual(Rounds):
@@ -166,10 +166,9 @@ class Multipliers(Rounds):
 def lifted(problem: Problem, at: Trial, weight: float) -> tuple[Data, Array]:
     """The bounded fit whose variables are the steps in x and in the slacks, and the unit of the slacks."""
     backend, xp, rows, A, sigma = problem.backend, problem.backend.xp, problem.region.general, problem.A, problem.sigma
-    lengths = xp.sqrt(rows.C.squared() @ xp.mean(problem.weights, axis=1, keepdims=True))
-    lengths = xp.where(lengths > 0, lengths, 1.0)
-    rho, zero = weight / lengths, xp.zeros_like(at.y)
-    unit = lengths * (1.0 if sigma is None else _UNSEEN * math.sqrt(float(xp.max(sigma))) or 1.0)
+    squares, weights = rows.C.squared(), xp.mean(problem.weights, axis=1, keepdims=True)
+    lengths, plain = (xp.sqrt(xp.where((S := squares @ V) > 0, S, 1.0)) for V in (weights, xp.ones_like(weights)))
+    rho, unit, zero = weight / lengths, lengths if sigma is None else _UNSEEN * plain, xp.zeros_like(at.y)
     B = block([[rows.C.scaled(rho), backend.diagonal_matrix(-rho * unit)]])
     s = rows.wanted(at.c, at.y)
     target = rho * (s - at.c) + at.y / rho

@@ -38,7 +38,8 @@ FLAT = 1e-12  # the share of its terms that A may leave of a ray, in each row
 FALL = 1e-11  # the share of its terms by which a linear term must fall along a ray
 FALL_OF_GRAM = 1e-6  # the same for a Gram matrix. Less than the root of its rounding may come from a sum of squares.
 MET = 1e-12  # the share of its terms by which a constraint may be missed
-_OPPOSED = 1e5  # multipliers that cancel each other may excuse so many times as much as the objective's own terms
+_CANCELLING = 1e5  # entries of x, or multipliers, that cancel each other count for at most so many times the data
+_HEAVY = 1e4  # the ratio of two rows' lengths from which one can hide the other
 _UNUSUAL = 100.0  # how many times as large as the usual one a row may be, and still be allowed all that is usual
 _SAMPLE = 4096  # rows, from which to tell what is usual
 _SINGLE = 3.4e38, 1.2e-38  # the largest and the smallest number in single precision
@@ -137,11 +138,10 @@ class Terms:
         problem = self._problem
         return self.slack if problem.is_gram else self._magnitudes.back(self.slack * self._moderation())
 
-    def dust(self) -> tuple[Array, Array]:
-        """What x and the multipliers of C x are allowed beside their own sizes, since they may have to be zero."""
-        backend, xp = self._problem.backend, self._problem.backend.xp
-        x = xp.minimum(self._usual * self._unit, xp.max(xp.abs(self._x), axis=0))
-        return CANCELLED * x, backend.quotient(self._usual, abs(self._problem.region.general.C) @ self._unit)
+    def dust(self) -> Array:
+        """What each entry of x counts for in a constraint beside its own size, since it may have to be zero."""
+        xp = self._problem.backend.xp
+        return CANCELLED * xp.minimum(self._usual * self._unit, xp.max(xp.abs(self._x), axis=0))
 
     def excess(self, point: Point) -> Array:
         """The backward error over its limit."""
@@ -261,7 +261,7 @@ def of_constrained(problem: Problem, x: Array, y: Array, followed: Array | None 
     backend, xp, magnitudes = problem.backend, problem.backend.xp, problem.A.magnitudes()
     r = problem.residual(x)
     terms = CANCELLED * (magnitudes @ xp.abs(x) + xp.abs(problem.b)) if problem.is_gram else magnitudes.back(xp.abs(r))
-    trial = _measured(problem, x, y, r, _with_further_terms(problem, x, terms))
+    trial = _measured(problem, x, y, r, _with_further_terms(problem, x, terms * _evenness(problem)))
     is_sure = trial.excess <= 1
     if problem.is_gram:  # see `Terms.is_resolved`
         is_sure = is_sure & (problem.noise * problem.size(x) ** 2 <= RESOLVED * xp.abs(problem.measure(x, r)[0]))
@@ -276,25 +276,49 @@ def _with_allowances(problem: Problem, first: Trial, followed: Array | None) -> 
     backend, xp, terms = problem.backend, problem.backend.xp, Terms(problem, first.x)
     dust, best = terms.dust(), first._replace(excess=xp.full_like(first.excess, math.inf))
     for r in [first.r, *terms.residuals(first.r, followed)]:
-        point = problem.point(first.x, r)
-        trial = _measured(problem, first.x, first.y, r, terms.of_gradient(point), *dust)
+        point = problem.point(first.x, r if problem.is_gram else xp.where(problem.A.row_squares() > 0, r, 0.0))
+        y = xp.where(xp.any(point.g != 0, axis=0), first.y, 0.0)  # a perfect fit needs no multipliers
+        trial = _measured(problem, first.x, y, r, terms.of_gradient(point) * _evenness(problem), dust)
         best = either(backend, (trial.excess < best.excess) & (best.excess > 1) & terms.is_resolved(point), trial, best)
         if xp.all((best.excess <= 1) | (trial.missed > 1)):
             break
     return best
 
 
-def _measured(problem: Problem, x: Array, y: Array, r: Array, terms: Array, *dust: Array) -> Trial:
+def _evenness(problem: Problem) -> Array | float:
+    """What the terms of the gradient count for. Those of heavy rows must cancel to rounding, or they hide the rest."""
+    if problem.is_gram:
+        return 1.0
+    xp, squares = problem.backend.xp, problem.A.row_squares()
+    is_uneven = xp.any((squares > 0) & (_HEAVY**2 * squares < xp.max(squares, axis=0)), axis=0)
+    return xp.where(is_uneven, CANCELLED, xp.ones_like(squares[0, :]))
+
+
+def _measured(problem: Problem, x: Array, y: Array, r: Array, terms: Array, dust: Array | None = None) -> Trial:
     """`terms` are those of the gradient that r gives."""
     backend, xp, rows = problem.backend, problem.backend.xp, problem.region.general
-    x_size, y_size = (xp.abs(x) + dust[0], xp.abs(y) + dust[1]) if dust else (xp.abs(x), xp.abs(y))
     c, g, magnitudes, unit = rows.C @ x, problem.gradient(x, r), abs(rows.C), xp.sqrt(problem.weights)
+    x_size, y_size = xp.abs(x), xp.abs(y)
+    if dust is not None:  # a multiplier is allowed what none of its row's variables would notice
+        x_size, y_size = x_size + dust, y_size + backend.quotient(1.0, magnitudes @ backend.quotient(1.0, terms))
+    x_size = xp.minimum(x_size, _CANCELLING * _reach(problem, x, y, g) * unit)
     errors = xp.abs(c - rows.wanted(c, y))
     missed = xp.max(errors / (magnitudes @ x_size + TINY), axis=0) / MET
-    opposed = xp.minimum(CANCELLED * (magnitudes.T @ y_size), _OPPOSED * xp.max(terms * unit, axis=0) / unit)
+    opposed = xp.minimum(CANCELLED * (magnitudes.T @ y_size), _CANCELLING * xp.max(terms * unit, axis=0) / unit)
     _, z, slope = problem.region.assess(x, g - rows.C.T @ y, problem.weights)
     excess = xp.maximum(missed, norms(backend, slope / (terms + opposed + TINY)) / limit(x.shape[0]))
     return Trial(x, y, r, g, c, z - slope, xp.max(xp.abs(slope), axis=0), xp.max(errors, axis=0), missed, excess)
+
+
+def _reach(problem: Problem, x: Array, y: Array, g: Array) -> Array:
+    """How large the data can make x, with unit columns. Far beyond that, any point would seem to meet its rows."""
+    backend, xp, region, rows = problem.backend, problem.backend.xp, problem.region, problem.region.general
+    unit = xp.sqrt(problem.weights)
+    reach = problem.scaled_norm(g) + (problem.scaled_norm(problem.b) if problem.is_gram else problem.b_norm)
+    if xp.all(xp.abs(x) <= _CANCELLING * reach * unit):
+        return reach
+    held = backend.quotient(xp.abs(rows.wanted(xp.zeros_like(y), y)), abs(rows.C) @ unit)
+    return reach + xp.max(xp.concat([held, xp.where(region.free(x), 0.0, xp.abs(x) / unit)]), axis=0)
 
 
 def is_ray(problem: Problem, d: Array) -> Array:
