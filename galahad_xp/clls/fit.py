@@ -139,14 +139,14 @@ class ConstrainedFit(Fit):
         self._empty |= {self._done + place: result for place, result in pairs if result.status is Status.INFEASIBLE}
         verdicts = backend.asarray([int(result.status) for result in results], xp.int64)
         verdicts = replaced(backend, xp.full_like(found.status, _OPEN), chosen, verdicts)
-        found = found._replace(status=xp.where(verdicts == _EMPTY, _EMPTY, found.status), is_examined=found.is_examined | chosen)
-        if not (unbounded.may_fall(problem) and xp.any(verdicts == 0)):
-            return found
-        ray = proofs.rays(self._bounded, problem, verdicts == 0)
-        inside = replaced(backend, found.at.x, chosen, xp.stack([backend.asarray(r.x) for r in results], axis=1))
-        falls = xp.any(ray != 0, axis=0)
-        at = either(backend, falls, unjudged(problem, inside), found.at)
-        return found._replace(at=at, status=xp.where(falls, _UNBOUNDED, found.status), ray=found.ray + ray)
+        ray, x = xp.zeros_like(found.at.x), xp.zeros_like(found.at.x)
+        if unbounded.may_fall(problem) and xp.any(verdicts == 0):
+            ray = proofs.rays(self._bounded, problem, verdicts == 0)
+            inside = xp.stack([backend.asarray(result.x) for result in results], axis=1)
+            x = xp.where(verdicts == 0, replaced(backend, x, chosen, inside), 0.0)
+        status = xp.where(verdicts == _EMPTY, _EMPTY, xp.where(xp.any(ray != 0, axis=0), _UNBOUNDED, found.status))
+        at = either(backend, status != found.status, unjudged(problem, x), found.at)  # the methods may have run away
+        return Found(at, status, found.ray + ray, found.is_examined | chosen)
 
     def _bounded(self, data: Data, x0: Array | None) -> dict[str, Any]:
         """The engine, on a fit that a method has posed. The caller's log and callback do not see its steps."""

@@ -260,8 +260,11 @@ def of_constrained(problem: Problem, x: Array, y: Array, followed: Array | None 
     """Most solutions pass without the allowances, which would take longer than finding them did."""
     backend, xp, magnitudes = problem.backend, problem.backend.xp, problem.A.magnitudes()
     r = problem.residual(x)
-    terms = CANCELLED * (magnitudes @ xp.abs(x) + xp.abs(problem.b)) if problem.is_gram else magnitudes.back(xp.abs(r))
-    trial = _measured(problem, x, y, r, _with_further_terms(problem, x, terms * _evenness(problem)))
+    if problem.is_gram:
+        terms = CANCELLED * (magnitudes @ xp.abs(x) + xp.abs(problem.b))
+    else:
+        terms = magnitudes.back(xp.abs(_counted(problem, r)))
+    trial = _measured(problem, x, y, r, _with_further_terms(problem, x, terms))
     is_sure = trial.excess <= 1
     if problem.is_gram:  # see `Terms.is_resolved`
         is_sure = is_sure & (problem.noise * problem.size(x) ** 2 <= RESOLVED * xp.abs(problem.measure(x, r)[0]))
@@ -276,22 +279,22 @@ def _with_allowances(problem: Problem, first: Trial, followed: Array | None) -> 
     backend, xp, terms = problem.backend, problem.backend.xp, Terms(problem, first.x)
     dust, best = terms.dust(), first._replace(excess=xp.full_like(first.excess, math.inf))
     for r in [first.r, *terms.residuals(first.r, followed)]:
-        point = problem.point(first.x, r if problem.is_gram else xp.where(problem.A.row_squares() > 0, r, 0.0))
+        point = problem.point(first.x, _counted(problem, r))
         y = xp.where(xp.any(point.g != 0, axis=0), first.y, 0.0)  # a perfect fit needs no multipliers
-        trial = _measured(problem, first.x, y, r, terms.of_gradient(point) * _evenness(problem), dust)
+        trial = _measured(problem, first.x, y, r, terms.of_gradient(point), dust)
         best = either(backend, (trial.excess < best.excess) & (best.excess > 1) & terms.is_resolved(point), trial, best)
         if xp.all((best.excess <= 1) | (trial.missed > 1)):
             break
     return best
 
 
-def _evenness(problem: Problem) -> Array | float:
-    """What the terms of the gradient count for. Those of heavy rows must cancel to rounding, or they hide the rest."""
+def _counted(problem: Problem, r: Array) -> Array:
+    """What a residual counts for among the terms. Heavy rows must cancel to rounding, and empty ones excuse nothing."""
     if problem.is_gram:
-        return 1.0
+        return r
     xp, squares = problem.backend.xp, problem.A.row_squares()
-    is_uneven = xp.any((squares > 0) & (_HEAVY**2 * squares < xp.max(squares, axis=0)), axis=0)
-    return xp.where(is_uneven, CANCELLED, xp.ones_like(squares[0, :]))
+    is_heavy = squares > _HEAVY**2 * xp.min(xp.where(squares > 0, squares, math.inf), axis=0)
+    return xp.where(is_heavy, CANCELLED * r, xp.where(squares > 0, r, 0.0)) if xp.any(is_heavy | (squares == 0)) else r
 
 
 def _measured(problem: Problem, x: Array, y: Array, r: Array, terms: Array, dust: Array | None = None) -> Trial:
