@@ -12,6 +12,7 @@ from galahad_xp.linalg.scaling import balanced
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.linalg.structure import block, is_diagonal
 from galahad_xp.lsq.problem import Problem
+from galahad_xp.lsq.region import Rows
 
 _RIGID = 1e30  # the stiffness, beside the usual one, that holds a variable. Its inverse lets a row go.
 _PROXIMAL = 1e-6  # the least diagonal in the factors, beside the usual stiffness. With less, it would swamp the rows.
@@ -32,9 +33,11 @@ class Equations:
 
     def pose(self, problem: Problem) -> None:
         """The problems of a batch that have the same matrix share its analysis."""
-        backend, A, C = problem.backend, problem.A, problem.region.general.C
+        backend, A, (C, lower, upper) = problem.backend, problem.A, problem.region.general
         self.backend, self._sigma = backend, 0.0 if problem.sigma is None else problem.sigma
-        self.lower, self.upper = problem.region.with_rows()
+        is_empty = abs(C) @ backend.full((C.shape[1], 1), 1.0) == 0  # no step can change these rows
+        rows = (backend.xp.where(is_empty, end, bound) for end, bound in ((-math.inf, lower), (math.inf, upper)))
+        self.lower, self.upper = problem.region._replace(rows=Rows(C, *rows)).with_rows()
         self.is_fixed, self.unit = self.lower == self.upper, _units(problem, self.lower, self.upper)
         self.usual = self.unit**-2
         matrix = problem.shared.matrix if A.is_common else DenseMatrix(backend, A.columns()[0, ...].T)

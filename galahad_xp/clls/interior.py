@@ -28,6 +28,7 @@ _ACCURACY, _STEPS = 1e-6, 4  # of the refinement of a solve
 _ROOM = 0.005  # the share of the way to the boundary that a step leaves
 _FIRM = 1e6  # the stiffness of an equality at the start, beside the usual one. Rigid ones could send it far away.
 _STIFFEST = 1e18  # the same for a side at any time
+_MENDED = 1e-2  # what the dual residual counts for in the error, as a pounce removes it
 _FLOOR = 1e-6  # of x and the gradient, each is measured against at least this share of the other
 
 
@@ -134,7 +135,8 @@ def _start(problem: Problem, equations: Equations, x: Array) -> Path:
     x, w = x + xp.where(is_fixed[:n, :], 0.0, d), xp.concat([-stiffness[:n, :] * d, y])
     s, u = (sides.gather(xp.concat([x, C @ x])) - sides.bound) / unit, sides.gather(w) * unit
     spread = xp.sqrt(xp.mean(xp.concat([w * equations.unit, d / equations.unit[:n, :]]) ** 2, keepdims=True))
-    shift = xp.max(xp.concat([-s, spread])) + 1e-100
+    reach = _FLOOR * xp.max(xp.abs(x) / equations.unit[:n, :], keepdims=True)
+    shift = float(xp.max(xp.concat([-s, spread, reach]))) or 1.0
     s = backend.clip(s, 0.0, math.inf) + shift
     u = (backend.clip(u, 0.0, math.inf) + shift) * shift / s  # a far bound must not set the scale of s u
     iterate = Iterate(x, xp.where(is_fixed[n:, :], y, 0.0), s * unit, u / unit)
@@ -153,11 +155,12 @@ def _residuals(problem: Problem, equations: Equations, sides: Sides, at: Iterate
     g, y, v = problem.gradient(at.x, r), at.y + w[n:, :], xp.concat([at.x, c])
     dual = xp.where(equations.is_fixed[:n, :], 0.0, g - rows.C.T @ y - w[:n, :])
     off, missing = sides.gather(v) - sides.bound - at.s, xp.where(equations.is_fixed[n:, :], rows.lower - c, 0.0)
-    primal = xp.concat([off / sides.pick(unit, unit), missing / unit[n:, :]])
+    seen = xp.where(xp.abs(off) > _ACCURACY * at.s, off, 0.0)  # the solves leave that much in a loose side
+    primal = xp.concat([seen / sides.pick(unit, unit), missing / unit[n:, :]])
     largest = (xp.max(xp.abs(V)) for V in (primal, dual * unit[:n, :], v / unit, g * unit[:n, :]))
     gap, f, *sizes, reach, pull = backend.read(xp.sum(at.s * at.u), problem.measure(at.x, r)[0][0], *largest)
     reach, pull = reach + _FLOOR * pull + TINY, pull + _FLOOR * reach + TINY
-    errors = [sizes[0] / reach, sizes[1] / pull, gap / (abs(f) + _FLOOR * pull * (pull + reach) + TINY)]
+    errors = [sizes[0] / reach, _MENDED * sizes[1] / pull, gap / (abs(f) + _FLOOR * pull * (pull + reach) + TINY)]
     return Residuals(y, dual, off, missing, f, [*sizes, gap], errors)
 
 
@@ -182,7 +185,6 @@ def _advance(equations: Equations, sides: Sides, at: Iterate, residuals: Residua
 
     def lengths(step: Iterate, room: float) -> list[float]:
         falls = backend.read(xp.min(step.s / at.s), xp.min(step.u / at.u))
-        if os.environ.get("SAME"):
             falls = [min(falls)] * 2
         return [(1 - room) / max(-fall, 1 - room) for fall in falls]
 
