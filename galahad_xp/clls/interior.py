@@ -185,7 +185,6 @@ def _advance(equations: Equations, sides: Sides, at: Iterate, residuals: Residua
 
     def lengths(step: Iterate, room: float) -> list[float]:
         falls = backend.read(xp.min(step.s / at.s), xp.min(step.u / at.u))
-            falls = [min(falls)] * 2
         return [(1 - room) / max(-fall, 1 - room) for fall in falls]
 
     products = at.s * at.u
