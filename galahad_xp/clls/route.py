@@ -6,10 +6,10 @@ from typing import NamedTuple
 from galahad_xp.lsq import tuning
 from galahad_xp.lsq.problem import Problem
 
-_SMALL = 150  # variables, up to which one dual costs less than the calls of a few factorizations
+_SMALL = 200  # variables, up to which one dual costs less than the calls of a few factorizations, however sparse
 _BATCH = 8  # problems, from which they repay the dual's set-up at any size that the kernel takes
-_FEW_ROWS = 8  # variables for each row, from which the bounds on x make up most of a face
-_MANY_BOUNDS = 64  # from which the dual's face, which has each one that holds, is larger than that of x
+_FEW_ROWS = 4  # variables for each row, from which the bounds on x make up most of a face
+_MANY_BOUNDS = 150  # from which the dual's face, which has each one that holds, costs more than slacks do
 
 
 class Shape(NamedTuple):
@@ -34,32 +34,34 @@ class Shape(NamedTuple):
         return cls(*sizes, problem.A.is_sparse, is_guess, library in ("auto", "dense"))
 
 
-def is_small(shape: Shape) -> bool:
-    """Whether the kernel can take the dual."""
+def has_dual(shape: Shape) -> bool:
+    """Whether the kernel can take it."""
     is_stored = shape.n * (shape.n + 2 * shape.m) <= tuning.KERNEL_ENTRIES
     return shape.may_be_dense and shape.n <= tuning.KERNEL_ORDER and is_stored
 
 
-def suits_dual(shape: Shape) -> bool:
-    return is_small(shape) and (shape.n <= _SMALL or shape.count >= _BATCH)
-
-
-def suits_pivoting(shape: Shape) -> bool:
-    return not suits_dual(shape) and (shape.is_guess or _FEW_ROWS * shape.inequalities <= shape.n)
-
-
-def has_small_slacks(shape: Shape) -> bool:
+def has_slacks(shape: Shape) -> bool:
     """Whether the kernel can take the fit with a slack for each row."""
     is_stored = (shape.o + shape.m) * (shape.n + shape.m) <= tuning.KERNEL_ENTRIES
-    is_short = min(shape.o, shape.n) + shape.m <= (
-        tuning.KERNEL_SPARSE if shape.is_sparse else tuning.KERNEL_ORDER // 2
-    )
-    return shape.may_be_dense and is_stored and is_short
+    most = tuning.KERNEL_SPARSE if shape.is_sparse else tuning.KERNEL_ORDER // 2
+    return shape.may_be_dense and is_stored and min(shape.o, shape.n) + shape.m <= most
+
+
+def is_small(shape: Shape) -> bool:
+    return has_dual(shape) and (shape.n <= _SMALL or shape.count >= _BATCH)
 
 
 def suits_multipliers(shape: Shape) -> bool:
     is_box = shape.bounded >= max(_MANY_BOUNDS, _FEW_ROWS * shape.m)
-    return has_small_slacks(shape) and is_box and (shape.count >= _BATCH or shape.o < shape.n)
+    return has_slacks(shape) and is_box and (shape.count >= _BATCH or shape.o < shape.n)
+
+
+def suits_pivoting(shape: Shape) -> bool:
+    return not is_small(shape) and (shape.is_guess or 2 * _FEW_ROWS * shape.inequalities <= shape.n)
+
+
+def suits_dual(shape: Shape) -> bool:
+    return is_small(shape) or (has_dual(shape) and not shape.is_sparse)
 
 
 class Stage(NamedTuple):
@@ -75,11 +77,11 @@ ROUTE = (  # no method runs twice
     Stage("multipliers", suits_multipliers, (AUTO, ACTIVE)),
     Stage("pivoting", suits_pivoting, (AUTO, ACTIVE), is_complete=False),
     Stage("dual", suits_dual, (AUTO,)),
-    Stage("dual", is_small, (ACTIVE,)),
-    Stage("multipliers", lambda shape: suits_dual(shape) and has_small_slacks(shape), (AUTO,)),
+    Stage("dual", has_dual, (ACTIVE,)),
+    Stage("multipliers", lambda shape: is_small(shape) and has_slacks(shape), (AUTO,)),
     Stage("interior", lambda shape: True, (AUTO, INTERIOR)),
     # The last resorts.
-    Stage("dual", is_small, (AUTO,)),
-    Stage("multipliers", has_small_slacks, (AUTO,)),
+    Stage("dual", has_dual, (AUTO,)),
+    Stage("multipliers", has_slacks, (AUTO,)),
     Stage("multipliers", lambda shape: True, (ACTIVE,)),
 )
