@@ -5,7 +5,7 @@ import importlib.util
 import inspect
 from pathlib import Path
 
-MODULES = "blls sllsb sbls wcp compat compat.blls compat.sllsb compat.sbls compat.wcp estimators dask plot".split()
+MODULES = "blls sllsb clls sbls wcp compat compat.blls compat.sllsb compat.sbls compat.wcp estimators dask plot".split()
 MODULES += ["torch"] if importlib.util.find_spec("torch") else []
 
 

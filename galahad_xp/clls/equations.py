@@ -27,14 +27,14 @@ class Equations:
     one `unit` costs about the same in each, and its inverse square is the *usual* stiffness.
     """
 
-    def __init__(self, library: str, ledger: Ledger) -> None:
-        self._libraries, self._ledger = (library, library), ledger
+    def __init__(self, backend: Backend, library: str, ledger: Ledger) -> None:
+        self.backend, self._libraries, self._ledger = backend, (library, library), ledger
         self._matrix: Matrix | None = None
 
     def pose(self, problem: Problem) -> None:
         """The problems of a batch that have the same matrix share its analysis."""
         backend, A, (C, lower, upper) = problem.backend, problem.A, problem.region.general
-        self.backend, self._sigma = backend, 0.0 if problem.sigma is None else problem.sigma
+        self._sigma = 0.0 if problem.sigma is None else problem.sigma
         is_empty = abs(C) @ backend.full((C.shape[1], 1), 1.0) == 0  # no step can change these rows
         rows = (backend.xp.where(is_empty, end, bound) for end, bound in ((-math.inf, lower), (math.inf, upper)))
         self.lower, self.upper = problem.region._replace(rows=Rows(C, *rows)).with_rows()
@@ -50,7 +50,7 @@ class Equations:
             G = problem.shared.gram.matrix if A.is_common else matrix.gram()
         self._diagonal = backend.full((C.shape[1], 1), 0.0)
         if G is not None and is_diagonal(G):
-            G, self._diagonal = None, G.diagonal()
+            self._diagonal, G = G.diagonal(), None
         self._matrix, self._G, self._C = matrix, G, C
         self._whole = self._form(G, C)
 

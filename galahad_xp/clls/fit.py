@@ -27,7 +27,6 @@ from galahad_xp.lsq.judge import Trial
 from galahad_xp.lsq.methods.kernel import Data
 from galahad_xp.lsq.options import FitOptions
 from galahad_xp.lsq.passes import unbounded
-from galahad_xp.lsq.posing import Poser
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.region import Region, Rows
 from galahad_xp.lsq.route import Case, Wishes
@@ -52,12 +51,14 @@ class ConstrainedFit(Fit):
         backend, self._limits = terms.batch.caller.backend, (control.cpu_time_limit, control.clock_time_limit)
         library, options = backend.library(control.symmetric_linear_solver), FitOptions(maxit=control.maxit)
         super().__init__(Wishes(options, monitor, control.method, library, None), options, terms, None, False)
-        equations = Equations(library, monitor.ledger)
+        equations = Equations(backend, library, monitor.ledger)
         methods: list[Rounds] = [Dual(self._bounded, monitor, is_guess), Multipliers(self._bounded, is_guess)]
-        methods += [kind(equations, backend.machine.workspace, is_guess) for kind in (Pivoting, Interior)]
+        methods += [kind(equations, monitor, is_guess) for kind in (Pivoting, Interior)]
         self._methods = {method.name: method for method in methods}
-        self._regions = proofs.Regions(**names, symmetric_linear_solver=library, infinity=control.infinity)
+        where = {"symmetric_linear_solver": library, "backend": backend.name}
+        self._regions = proofs.Regions(**names, **where, infinity=control.infinity)
         self._empty: dict[int, wcp.Result] = {}  # by the problem's place in the batch
+        self._is_missed = False  # whether a problem is left open with its constraints not met
         self._done = 0  # problems, in earlier chunks
 
     def fields(self, region: Region, x0: Array | None) -> dict[str, Any]:
@@ -67,7 +68,7 @@ class ConstrainedFit(Fit):
             nothing = self._backend.full((region.lower.shape[0], 0), 0.0)
             rows = _of_rows(region.general, nothing, self._backend.full((m, 0), 0.0))
             fields |= {name: batch.give(array) for name, array in rows.items()}
-        return fields | (self._proofs(m, region.lower.shape[0]) if self._empty else {})
+        return fields | (self._proofs() if self._empty else {})
 
     def _in_chunks(self, solve: Callable[[Part], Arrays], part: Part, width: int) -> Arrays:
         """Only a region without rows is left to `solve`."""
@@ -114,11 +115,12 @@ class ConstrainedFit(Fit):
             at = either(backend, is_unjudged, judge.of_constrained(problem, region.clipped(at.x), at.y), at)
         self._done += problem.count
         status = xp.where(found.status == _OPEN, int(self._monitor.reason_to_stop() or _OPEN), found.status)
+        self._is_missed |= bool(xp.any((status == _OPEN) & (at.missed > 1)))
         point = Point(at.x, at.r, at.g, at.dual, at.dual, region.free(at.x), at.z, xp.zeros_like(at.z), at.dual)
         arrays = report.of_point(terms, problem, point, None) | _of_rows(region.general, at.x, at.y, at)
         return arrays | {"dual_infeasibility": at.dual, "status": status, "ray": xp.asarray(found.ray, copy=True)}
 
-    def _improved(self, method: Rounds, problem: Problem, start: Trial, best: Trial, chosen: Array) -> Trial:
+    def _improved(self, method: Rounds, problem: Problem, start: Any, best: Trial, chosen: Array) -> Trial:
         """Each method begins afresh, since a point where another has failed may be anywhere."""
         backend, xp = self._backend, self._backend.xp
         if not (is_all := bool(xp.all(chosen))):
@@ -126,7 +128,7 @@ class ConstrainedFit(Fit):
         case = Case(self._wishes, problem, start, False)
         new: Any = self._driver.run(case, method, Account(case, None), problem, start)
         new = new if is_all else replaced(backend, best, chosen, new)
-        return new if xp.all(is_better := new.excess < best.excess) else either(backend, is_better, new, best)
+        return new if xp.all(is_better := new.excess <= best.excess) else either(backend, is_better, new, best)
 
     def _examined(self, problem: Problem, found: Found, chosen: Array) -> Found:
         """Look, once for each problem, for a proof that it has no solution."""
@@ -156,16 +158,15 @@ class ConstrainedFit(Fit):
         monitor, batch = Monitor(options, None), Batch(Caller(self._backend, self._backend, False), (b.shape[1],), 0)
         monitor.ledger = self._monitor.ledger
         terms = Terms(batch, A, b, w, sigma, x_s, None, linear, is_gram)
-        return Fit(Wishes(options, monitor, "auto", self._wishes.library, None), options, terms, None, False).fields(
-            region, x0
-        )
+        wishes = Wishes(options, monitor, "auto", self._wishes.library, None)
+        return Fit(wishes, options, terms, None, False).fields(region, x0)
 
     def _time_left(self) -> dict[str, float]:
         ledger, names = self._monitor.ledger, ("cpu_time_limit", "clock_time_limit")
         pairs = zip(names, self._limits, (ledger.cpu, ledger.clock), strict=True)
         return {name: max(limit - spent, 0.0) for name, limit, spent in pairs if limit >= 0}
 
-    def _proofs(self, m: int, n: int) -> dict[str, Any]:
+    def _proofs(self) -> dict[str, Any]:
         """The certificates and the conflicts of the empty regions."""
         backend, xp, batch, found = self._backend, self._backend.xp, self._batch, self._empty
         places, parts = backend.asarray(list(found), xp.int64), []
@@ -177,9 +178,13 @@ class ConstrainedFit(Fit):
 
     def _verdict(self, statuses: Array) -> dict[str, Any]:
         fields = super()._verdict(statuses)
-        for place, result in list(self._empty.items())[:1]:
-            where = f" In problem {_index(place, self._batch.shape)}:" * bool(self._batch.shape)
-            fields["message"] += where + result.message.removeprefix(Status.INFEASIBLE.message)
+        if self._empty:
+            first = min(self._empty)
+            conflict = self._empty[first].message.removeprefix(Status.INFEASIBLE.message)
+            where = f"In problem {_index(first, self._batch.shape)} these" if self._batch.shape else "These"
+            fields["message"] += conflict.replace("These", where, 1)
+        if self._is_missed:
+            fields["message"] += " Some constraints are missed. If they agree to only a few digits, widen their bounds."
         return fields
 
 
@@ -190,7 +195,7 @@ def _index(place: int, shape: tuple[int, ...]) -> int | tuple[int, ...]:
 
 def _of_rows(rows: Rows, x: Array, y: Array, at: Trial | None = None) -> Arrays:
     """A row is on a bound if it has a multiplier, or is as near as the judge can tell."""
-    backend, xp, c = rows.C.backend, rows.C.backend.xp, rows.C @ x if at is None else at.c
+    xp, c = rows.C.backend.xp, rows.C @ x if at is None else at.c
     near = abs(rows.C) @ (judge.MET * xp.abs(x))
     low, high = (y > 0) | ((c - near <= rows.lower) & (y == 0)), (y < 0) | (c + near >= rows.upper)
     errors = xp.concat([xp.abs(c - rows.wanted(c, y)), xp.zeros_like(x[:1, :])]) if at is None else at.primal[None, :]

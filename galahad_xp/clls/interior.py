@@ -7,7 +7,6 @@ Mehrotra (1992), SIAM J. Optimization 2, 575-601; Mehrotra and Ye (1993), Mathem
 """
 
 import math
-import os
 from typing import Any, NamedTuple
 
 from galahad_xp.clls.equations import Equations
@@ -18,10 +17,7 @@ from galahad_xp.linalg.sides import Sides
 from galahad_xp.lsq import judge
 from galahad_xp.lsq.problem import TINY, Problem
 
-_RIPE, _RIPER = (
-    float(os.environ.get("RIPE", 1e-7)),
-    1e-2,
-)  # the error at which to pounce, and its factor after each miss
+_RIPE, _RIPER = 1e-7, 1e-2  # the error at which to pounce, and its factor after each miss
 _CONVERGED = 1e-14  # an error from which nothing more is to be gained
 _GAIN, _PATIENCE = 0.8, 12  # it gives up if so many iterations cut no residual by this factor
 _ACCURACY, _STEPS = 1e-6, 4  # of the refinement of a solve
@@ -56,7 +52,8 @@ class Path(NamedTuple):
     marks: list[float]  # the sizes, when each last fell
     idle: int = 0
     ripe: float = _RIPE
-    least: float = math.inf  # error
+    error: float = math.inf  # the largest of the three
+    least: float = math.inf  # of that so far
     best: Face | None = None  # what was predicted there
 
 
@@ -64,31 +61,15 @@ class Interior(Pivoting):
     name = "interior"
 
     def step(self, problem: Problem, state: State) -> State:
-        xp, equations = problem.backend.xp, self._equations
-        path = state.own or _start(problem, equations, problem.region.clipped(state.at.x))
-        old, sides = path.iterate, path.sides
-        new = _advance(equations, sides, old, path.residuals)
-        residuals = _residuals(problem, equations, sides, new)
-        error = max(residuals.errors) if math.isfinite(sum(residuals.errors)) else math.nan
-        if os.environ.get("DEBUG"):
-            print(["%.1e" % e for e in residuals.errors], residuals.f)
-        figures = list(zip(residuals.sizes, residuals.errors, path.marks, strict=True))
-        marks = [size if size < _GAIN * mark and share > _CONVERGED else mark for size, share, mark in figures]
-        path = path._replace(
-            iterate=new, residuals=residuals, marks=marks, idle=(path.idle + 1) * (marks == path.marks)
-        )
-        is_over, at = path.idle >= _PATIENCE or not error > _CONVERGED, state.at
-        if error < path.least:
-            low, high = sides.split(new.s * old.u < new.u * old.s)  # the slack fell faster than its multiplier
-            path = path._replace(
-                least=error, best=Face(xp.where(low, -1, xp.astype(high, xp.int64)), new.x, residuals.y)
-            )
-        if path.best is not None and (error <= path.ripe or is_over):
+        xp, equations, at = problem.backend.xp, self._equations, state.at
+        path = state.own or _start(problem, equations, problem.region.clipped(at.x))
+        new = _advance(equations, path.sides, path.iterate, path.residuals)
+        path = _extended(path, new, _residuals(problem, equations, path.sides, new), xp)
+        is_over = path.idle >= _PATIENCE or not path.error > _CONVERGED
+        if path.best is not None and (path.error <= path.ripe or is_over):
             pounce = self.start(problem, at)._replace(own=path.best)
-            while not xp.all(self.finished(problem, pounce)):
+            while not (xp.all(self.finished(problem, pounce)) or self._monitor.out_of_time()):
                 pounce = self._pivot(problem, pounce)
-                if os.environ.get("DEBUG"):
-                    print("  pivot", pounce.own.changes, pounce.at.missed, pounce.at.excess)
             at, path = pounce.at if xp.all(pounce.at.excess <= 1) else at, path._replace(ripe=_RIPER * path.least)
         return state._replace(at=at, idle=state.idle + (math.inf if is_over else 0.0), own=path)
 
@@ -97,34 +78,37 @@ class Interior(Pivoting):
         xp, region, face = problem.backend.xp, problem.region, state.own and state.own.best
         if face is None or xp.all(state.at.excess <= 1):
             return state.at
-        held, rows = face.sides[: face.x.shape[0], :], face.sides[face.x.shape[0] :, :]
-        x = xp.where(held < 0, region.lower, xp.where(held > 0, region.upper, region.clipped(face.x)))
-        return judge.of_constrained(
-            problem, x, xp.where((rows != 0) | (region.general.lower == region.general.upper), face.y, 0.0)
-        )
+        n = face.x.shape[0]
+        x = xp.where(face.sides[:n, :] < 0, region.lower, xp.where(face.sides[:n, :] > 0, region.upper, face.x))
+        y = xp.where(((face.sides != 0) | self._equations.is_fixed)[n:, :], face.y, 0.0)
+        return judge.of_constrained(problem, region.clipped(x), y)
 
     def figures(self, problem: Problem, state: State) -> dict[str, Any]:
-        xp, full, (y, dual, sides, equalities, f, sizes, _) = (
-            problem.backend.xp,
-            problem.backend.full,
-            state.own.residuals,
-        )
+        xp, full, left = problem.backend.xp, problem.backend.full, state.own.residuals
         if xp.all(state.at.excess <= 1):
             return super().figures(problem, state) | {"slackness": full(1, 0.0)}
-        primal, dual = (xp.max(xp.abs(V), axis=0) for V in (xp.concat([sides, equalities]), dual))
-        return {"obj": full(1, f), "primal": primal, "dual": dual, "slackness": full(1, sizes[2])}
+        primal, dual = (xp.max(xp.abs(V), axis=0) for V in (xp.concat([left.sides, left.equalities]), left.dual))
+        return {"obj": full(1, left.f), "primal": primal, "dual": dual, "slackness": full(1, left.sizes[2])}
+
+
+def _extended(path: Path, new: Iterate, residuals: Residuals, xp: Any) -> Path:
+    """Keep the account of progress, and the face that the best iterate predicts."""
+    old, error = path.iterate, max(residuals.errors) if math.isfinite(sum(residuals.errors)) else math.nan
+    figures = zip(residuals.sizes, residuals.errors, path.marks, strict=True)
+    marks = [size if size < _GAIN * mark and share > _CONVERGED else mark for size, share, mark in figures]
+    idle = path.idle + 1 if marks == path.marks else 0
+    path = path._replace(iterate=new, residuals=residuals, error=error, marks=marks, idle=idle)
+    if not error < path.least:
+        return path
+    low, high = path.sides.split(new.s * old.u < new.u * old.s)  # the slack fell faster than its multiplier
+    return path._replace(least=error, best=Face(xp.where(low, -1, xp.astype(high, xp.int64)), new.x, residuals.y))
 
 
 def _start(problem: Problem, equations: Equations, x: Array) -> Path:
     """Tie each side to x with the usual stiffness, and shift the slacks and multipliers of that to be well positive."""
     equations.pose(problem)
-    backend, xp, C, n, is_fixed = (
-        problem.backend,
-        problem.backend.xp,
-        problem.region.general.C,
-        x.shape[0],
-        equations.is_fixed,
-    )
+    backend, xp, C, n = problem.backend, problem.backend.xp, problem.region.general.C, x.shape[0]
+    is_fixed = equations.is_fixed
     sides, v = Sides(backend, equations.lower, equations.upper), xp.concat([x, C @ x])
     unit = sides.pick(equations.unit, equations.unit)
     stiffness = xp.where(sides.total(unit) > 0, equations.usual, 0.0)
@@ -144,13 +128,8 @@ def _start(problem: Problem, equations: Equations, x: Array) -> Path:
 
 
 def _residuals(problem: Problem, equations: Equations, sides: Sides, at: Iterate) -> Residuals:
-    backend, xp, rows, n, unit = (
-        problem.backend,
-        problem.backend.xp,
-        problem.region.general,
-        at.x.shape[0],
-        equations.unit,
-    )
+    backend, xp, rows = problem.backend, problem.backend.xp, problem.region.general
+    n, unit = at.x.shape[0], equations.unit
     r, c, w = problem.residual(at.x), rows.C @ at.x, sides.spread(at.u)
     g, y, v = problem.gradient(at.x, r), at.y + w[n:, :], xp.concat([at.x, c])
     dual = xp.where(equations.is_fixed[:n, :], 0.0, g - rows.C.T @ y - w[:n, :])

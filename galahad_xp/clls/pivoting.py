@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from galahad_xp.clls.equations import Equations
 from galahad_xp.clls.rounds import Rounds, State
+from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.types import Array
 from galahad_xp.lsq import judge
 from galahad_xp.lsq.problem import TINY, Problem
@@ -33,9 +34,9 @@ class Pivoting(Rounds):
     name = "pivoting"
     patience = 2
 
-    def __init__(self, equations: Equations, workspace: int, is_guess: bool) -> None:
-        self._equations, self._is_guess = equations, is_guess
-        self.footprint = workspace  # so the driver hands it one problem at a time
+    def __init__(self, equations: Equations, monitor: Monitor, is_guess: bool) -> None:
+        self._equations, self._monitor, self._is_guess = equations, monitor, is_guess
+        self.footprint = equations.backend.machine.workspace  # so the driver hands it one problem at a time
 
     def step(self, problem: Problem, state: State) -> State:
         if state.own is None:

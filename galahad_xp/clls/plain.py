@@ -11,16 +11,17 @@ class Plain(NamedTuple):
     """The same region without rows. Each row is `factor` times a variable or a cohort's sum."""
 
     region: Region
-    rows: Rows
     factor: Array
     place: Array  # of that variable, or of that cohort after the variables
     lower: Array  # what each row asks of it
     upper: Array
-    owners: Cohorts  # the rows, by their places
+    owners: Cohorts | None  # the rows, by their places
 
     def multipliers(self, x: Array, z: Array, of_cohorts: Array) -> tuple[Array, Array]:
         """The caller's z and y. A variable's multiplier goes to the first row that holds it there, if there is one."""
         backend, xp = self.region.backend, self.region.backend.xp
+        if self.owners is None:
+            return z, z[:0, :]
         w, value = (backend.take(xp.concat([V, of_cohorts]), self.place) for V in (z, x))
         holds = (self.place >= x.shape[0])[:, None] | (value == xp.where(w > 0, self.lower, self.upper))
         holds = holds & (self.factor != 0)
@@ -33,6 +34,8 @@ def recognised(region: Region, rows: Rows) -> Plain | None:
     """None also if the region may be empty, which the general route then proves."""
     backend, xp, C, n = region.backend, region.backend.xp, rows.C, rows.C.shape[1]
     is_bounded = xp.any(xp.isfinite(rows.lower) | xp.isfinite(rows.upper), axis=1)[:, None]
+    if not C.shape[0]:
+        return Plain(region._replace(rows=None), rows.lower, backend.arange(0), rows.lower, rows.upper, None)
     ones, is_sum = backend.full((n, 1), 1.0), is_bounded & (C.row_counts()[:, None] > 1)
     is_fixed = (rows.lower == rows.upper) & (rows.lower == rows.lower[:, :1])
     if not xp.all(is_fixed | ~is_sum):
@@ -63,4 +66,4 @@ def recognised(region: Region, rows: Rows) -> Plain | None:
         totals = backend.take(low[:, :1], xp.nonzero(is_sum[:, 0])[0])
         plain = Region(backend, lower, upper, cohorts, totals, may_jam=True)
         is_empty = is_empty or xp.any((cohorts.sum(lower) > totals) | (cohorts.sum(upper) < totals))
-    return None if is_empty else Plain(plain, rows, factor, place, low, high, owners)
+    return None if is_empty else Plain(plain, factor, place, low, high, owners)

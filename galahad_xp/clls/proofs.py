@@ -19,17 +19,12 @@ class Regions:
         self._keywords = keywords
         self._last: tuple[Array, wcp.Result] | None = None
 
-    def examined(self, problem: Problem, index: int, **limits: float) -> wcp.Result:
+    def examined(self, problem: Problem, index: int, **limits: Any) -> wcp.Result:
         backend, xp, rows = problem.backend, problem.backend.xp, problem.region.general
         given = rows.lower, rows.upper, problem.region.lower, problem.region.upper
         bounds = [select(backend, bound, slice(index, index + 1))[:, 0] for bound in given]
         if self._last is None or xp.any(self._last[0] != xp.concat(bounds)):
-            keywords = (
-                self._keywords
-                | limits
-                | {"just_feasible": True, "backend": backend.name if backend.name == "numpy" else None}
-            )
-            self._last = xp.concat(bounds), wcp.solve(rows.C, *bounds, **keywords)
+            self._last = xp.concat(bounds), wcp.solve(rows.C, *bounds, just_feasible=True, **self._keywords, **limits)
         return self._last[1]
 
 

@@ -36,7 +36,7 @@ _GUESSED = 1e-9  # a start lies on a side if it is within this share of the term
 _GRAM_SHAPE = 3  # sides for each variable, up to which one dual repays its Gram matrix, as its faces are large
 _FIRST_WEIGHT, _GROWTH = 1e3, 30.0  # of the rows of C beside those of A, and its factor in each round
 _LAST_WEIGHT = {False: 1e9, True: 1e4}  # a Gram matrix has its square
-_UNSEEN = 1e8  # the unit of a slack beside its row's length. Sigma is not meant for the slacks, and so hardly sees them.
+_UNSEEN = 1e8  # the unit of a slack beside its row's length, so that sigma hardly sees the slacks
 
 
 class Dual(Rounds):
@@ -44,6 +44,7 @@ class Dual(Rounds):
     |F (N'u - g)|^2 / 2 - h'u, and the step d is F' times that residual.
 
     A singular Hessian gets a proximal term, which vanishes with the steps.
+
     Arnström, Bemporad and Axehill (2022), IEEE Transactions on Automatic Control 67, 4362-4369.
     """
 
@@ -56,13 +57,9 @@ class Dual(Rounds):
     def step(self, problem: Problem, state: State) -> State:
         backend, xp, region, at = problem.backend, problem.backend.xp, problem.region, state.at
         C, n, (lower, upper) = region.general.C, at.x.shape[0], region.with_rows()
-        sides = Sides(
-            backend,
-            *(
-                xp.where(xp.any(xp.isfinite(B), axis=1), end, end * math.inf)[:, None]
-                for B, end in ((lower, -1.0), (upper, 1.0))
-            ),
-        )
+        has_low, has_high = (xp.any(xp.isfinite(bound), axis=1)[:, None] for bound in (lower, upper))
+        zero = xp.zeros_like(lower[:, :1])  # these bounds only list the sides, of which an equality has two
+        sides = Sides(backend, xp.where(has_low, zero, -math.inf), xp.where(has_high, zero + 1, math.inf))
         F = self._inverse_factor(problem)
         normals = xp.concat([F, F @ C.dense().T], axis=-1)
         low, high = (xp.take(normals, subset.indices, axis=-1) for subset in (sides.lower, sides.upper))
@@ -119,18 +116,18 @@ class Dual(Rounds):
             G = (columns := A.columns()) @ columns.mT
         unit, identity = xp.sqrt(problem.weights).T[:, None, :], xp.eye(n, dtype=xp.float64, device=backend.device)
         H = unit.mT * (G if problem.sigma is None else G + problem.sigma[:, None, None] * identity) * unit
+        H = H if H.shape[0] > 1 else H[0, ...]
 
-        def inverted(shift: Array | float) -> Array:
-            with suppress(ValueError, RuntimeError), backend.quiet():
-                return xp.linalg.inv(xp.linalg.cholesky(H + shift * identity))
-            return xp.full_like(H, math.nan)
+        def inverted(shift: float) -> Array:
+            shifted = H + shift * identity
+            return backend.cholesky(xp.asarray(shifted, copy=True))(xp.linalg.cholesky(shifted)).mT
 
-        F = inverted(SHIFTS[0] * n**0.5)
-        if xp.any(is_singular := ~(xp.sum(F * F, axis=(1, 2), keepdims=True) < _SINGULAR)):
+        F = xp.full_like(H, math.inf)
+        with suppress(FactorizationError, ValueError):
+            F = inverted(SHIFTS[0] * n**0.5)
+        if xp.any(is_singular := ~(xp.sum(F * F, axis=(-2, -1), keepdims=True) < _SINGULAR)):
             F = xp.where(is_singular, inverted(max(_PROXIMAL, 4 * problem.noise)), F)
-        if not backend.all_finite(F):
-            raise FactorizationError("the Hessian has no Cholesky factor")
-        F = F * unit if F.shape[0] > 1 else (F * unit)[0, ...]
+        F = F * (unit if F.ndim > 2 else unit[0, ...])
         self._known = None if matrix is None else (matrix, problem.sigma, F)
         return F
 
@@ -158,9 +155,8 @@ class Multipliers(Rounds):
         x = xp.where(d <= region.lower - at.x, region.lower, moved(problem, at.x, d))
         x = xp.where(d >= region.upper - at.x, region.upper, x)
         followed = None if problem.is_gram else fit["r"][: at.r.shape[0], :]
-        return state.after(
-            problem, judge.of_constrained(problem, x, y, followed), None, fit["status"] == int(Status.UNBOUNDED)
-        )
+        is_stuck = fit["status"] == int(Status.UNBOUNDED)
+        return state.after(problem, judge.of_constrained(problem, x, y, followed), None, is_stuck)
 
 
 def lifted(problem: Problem, at: Trial, weight: float) -> tuple[Data, Array]:

@@ -15,7 +15,7 @@ _MANY_BOUNDS = 150  # from which the dual's face, which has each one that holds,
 class Shape(NamedTuple):
     """What the route may ask about a chunk."""
 
-    count: int
+    problems: int
     o: int
     n: int
     m: int
@@ -48,12 +48,12 @@ def has_slacks(shape: Shape) -> bool:
 
 
 def is_small(shape: Shape) -> bool:
-    return has_dual(shape) and (shape.n <= _SMALL or shape.count >= _BATCH)
+    return has_dual(shape) and (shape.n <= _SMALL or shape.problems >= _BATCH)
 
 
 def suits_multipliers(shape: Shape) -> bool:
     is_box = shape.bounded >= max(_MANY_BOUNDS, _FEW_ROWS * shape.m)
-    return has_slacks(shape) and is_box and (shape.count >= _BATCH or shape.o < shape.n)
+    return has_slacks(shape) and is_box and (shape.problems >= _BATCH or shape.o < shape.n)
 
 
 def suits_pivoting(shape: Shape) -> bool:

@@ -1,16 +1,19 @@
 """CLLS's front door."""
 
+from types import SimpleNamespace
 from typing import Any
 
+from galahad_xp.backends.detect import home_of
 from galahad_xp.clls.control import Control
 from galahad_xp.clls.fit import ConstrainedFit
 from galahad_xp.clls.result import Result
 from galahad_xp.core.errors import InputError
 from galahad_xp.core.monitor import Callback, Monitor
 from galahad_xp.core.options import merged
-from galahad_xp.core.types import ArrayLike, MatrixLike
+from galahad_xp.core.types import EPS, ArrayLike, MatrixLike
 from galahad_xp.inputs import checks, fits
 from galahad_xp.inputs.batch import Batch
+from galahad_xp.inputs.caller import precision_of
 from galahad_xp.inputs.matrices import as_matrix
 from galahad_xp.inputs.operators import is_operator
 from galahad_xp.inputs.wrappers import require_same_dimensions, require_same_labels, unwrapped_bounds
@@ -153,7 +156,8 @@ def _solve(
     C, c_l, c_u = pieces[0]
     by_variable, by_row = {"x_l": x_l, "x_u": x_u, "x0": x0}, {"c_l": c_l, "c_u": c_u}
     require_same_dimensions(objective.A, objective.b, objective.axis, by_row, None)
-    require_same_labels(C, by_row, by_variable | {"A": getattr(objective.A, "T", None)}, objective.axis)
+    columns = SimpleNamespace(index=getattr(objective.A, "columns", None))
+    require_same_labels(C, by_row, by_variable | {"A.columns": columns}, objective.axis)
     caller = objective.caller(backend, by_variable, by_row | {"C": C})
     with monitor, caller.backend.quiet():
         terms = objective.checked(caller, monitor)
@@ -161,15 +165,28 @@ def _solve(
         lower, upper = checks.bounds(caller, x_l, x_u, "x", n, control, batch.columns)
         checks.require_order(caller.backend, lower, upper, "x")
         rows = _rows(batch, pieces, n, control)
-        region = Region(caller.backend, *checks.representable(caller, lower, upper), rows=rows)
         labels = [getattr(C, "index", None), getattr(C, "columns", getattr(objective.A, "columns", None))]
         named = {
             name: labels[axis] if given is None and hasattr(labels[axis], "equals") else given
             for axis, (name, given) in enumerate(zip(("c_names", "x_names"), names, strict=True))
         }
         Names(None, rows.C.shape, **named)  # this checks them
-        fit = ConstrainedFit(control, monitor, terms, x0 is not None, named)
-        return Result(**fit.fields(region, batch.vector(x0, "x0", n)))
+        start = batch.vector(x0, "x0", n)
+
+        def fields_under(rows: Rows) -> dict[str, Any]:
+            region = Region(caller.backend, *checks.representable(caller, lower, upper), rows=rows)
+            return ConstrainedFit(control, monitor, terms, x0 is not None, named).fields(region, start)
+
+        fields, slack = fields_under(rows), max(precision_of(bound) for _, *pair in pieces for bound in pair)
+        if slack > EPS and not fields["success"] and monitor.reason_to_stop() is None:
+            # Bounds in single precision may contradict each other in their last digit.
+            wider = Rows(rows.C, rows.lower - slack * abs(rows.lower), rows.upper + slack * abs(rows.upper))
+            fields = min(fields, fields_under(wider), key=_failures)
+        return Result(**fields)
+
+
+def _failures(fields: dict[str, Any]) -> int:
+    return int((home_of(fields["status"]).to_host(fields["status"]) != 0).sum())
 
 
 def _pieces(C: Any, c_l: ArrayLike, c_u: ArrayLike) -> list[_Piece]:

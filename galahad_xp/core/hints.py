@@ -2,12 +2,14 @@
 
 import difflib
 from collections.abc import Iterable
+from itertools import product
 
 _SHARED = "callback control backend"
 _FIT = f"x_l x_u sigma w x_s L linear least_norm axis x0 {_SHARED}"
 ARGUMENTS = {
     "BLLS": f"{_FIT} x_stat M",
     "SLLSB": f"{_FIT} cohort total",
+    "CLLS": f"C c_l c_u x_l x_u sigma w x_s L linear axis x0 c_names x_names {_SHARED}",
     "SBLS": f"C D G M_H M_S x0 rhs {_SHARED}",
     "WCP": f"c_l c_u x_l x_u g x0 start axes c_names x_names {_SHARED}",
 }
@@ -28,11 +30,18 @@ _OURS = {
     "groups labels": ("cohort",),
     "A_eq b_eq": ("c_l c_u", "cohort total"),
     "A_ub b_ub": ("c_u",),
+    "constraints": ("C c_l c_u",),
     "c cost": ("g", "linear"),
 }
+_GENERAL = product(["A_eq", "A_ub", "constraints"], ["BLLS", "SLLSB"])
 _MORE = {  # further advice, by the first word of an entry above and the package
+    **dict.fromkeys(_GENERAL, " For general linear constraints, use clls.solve."),
     ("A_eq", "WCP"): " An equality is a row of A whose two bounds are equal.",
-    ("A_eq", "BLLS"): " For sums that are fixed, use sllsb.solve.",
+    ("A_eq", "BLLS"): " For sums that are fixed, use sllsb.solve, and for any other linear constraints clls.solve.",
+    ("A_eq", "CLLS"): " An equality is a row of C whose two bounds are equal.",
+    ("A_ub", "CLLS"): " All the rows go into C.",
+    ("constraints", "CLLS"): " C may also be a LinearConstraint, or a list of them.",
+    ("constraints", "WCP"): " A may be a LinearConstraint.",
     ("A_ub", "WCP"): " All the rows go into A.",
 }
 

@@ -56,6 +56,9 @@ class Host:
     def sllsb(self, *arguments, **keywords):
         return self.fetch(self.call(gx.sllsb.solve, *arguments, **keywords))
 
+    def clls(self, *arguments, **keywords):
+        return self.fetch(self.call(gx.clls.solve, *arguments, **keywords))
+
     def sbls(self, *arguments, **keywords):
         return self.fetch(self.call(gx.sbls.solve, *arguments, **keywords))
 
