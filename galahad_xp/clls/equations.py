@@ -15,8 +15,11 @@ from galahad_xp.lsq.problem import Problem
 from galahad_xp.lsq.region import Rows
 
 _RIGID = 1e30  # the stiffness, beside the usual one, that holds a variable. Its inverse lets a row go.
-_PROXIMAL = 1e-6  # the least diagonal in the factors, beside the usual stiffness. With less, it would swamp the rows.
+_LEAST = 1e-11  # the least stiffness of a variable, beside the usual one. It keeps flat directions from running away.
+_PROXIMAL = 1e-6  # the same in the factors, where the inverse of less would swamp the rest of a row
 _FILL = 30  # the entries of A'A, for each of A's, beyond which it is not formed
+
+_HOPS = 4  # rows of C, through which a variable without curvature may get its unit from one with
 _SHORT = 4  # the entries of a usual row of C, up to which C'C is about as sparse
 
 
@@ -35,7 +38,8 @@ class Equations:
         """The problems of a batch that have the same matrix share its analysis."""
         backend, A, (C, lower, upper) = problem.backend, problem.A, problem.region.general
         self._sigma = 0.0 if problem.sigma is None else problem.sigma
-        is_empty = abs(C) @ backend.full((C.shape[1], 1), 1.0) == 0  # no step can change these rows
+        self._magnitudes = abs(C)
+        is_empty = self._magnitudes @ backend.full((C.shape[1], 1), 1.0) == 0  # no step can change these rows
         rows = (backend.xp.where(is_empty, end, bound) for end, bound in ((-math.inf, lower), (math.inf, upper)))
         self.lower, self.upper = problem.region._replace(rows=Rows(C, *rows)).with_rows()
         self.is_fixed, self.unit = self.lower == self.upper, _units(problem, self.lower, self.upper)
@@ -65,11 +69,13 @@ class Equations:
     def factorize(self, stiffness: Array) -> None:
         backend, xp, G, usual, n = self.backend, self.backend.xp, self._G, self.usual, self._C.shape[1]
         g = self._diagonal + self._sigma + xp.minimum(stiffness[:n, :], _RIGID * usual[:n, :])
-        c = xp.minimum(1 / stiffness[n:, :], _RIGID / usual[n:, :])
+        is_kept = xp.isfinite(stiffness[:n, :])
+        is_idle = xp.isinf(stiffness[n:, :]) & (self._magnitudes @ xp.astype(is_kept, xp.float64) == 0)  # y must stay
+        c = xp.minimum(1 / xp.where(is_idle, 0.0, stiffness[n:, :]), _RIGID / usual[n:, :])
         c = xp.concat([c, backend.full((self._C.shape[0] - c.shape[0], 1), 1.0)])
+        g = xp.maximum(g, _LEAST * usual[:n, :])
         raised = xp.maximum(g, _PROXIMAL * usual[:n, :])
         # A sparse matrix keeps its pattern, and a dense one loses the variables that are held.
-        is_kept = xp.isfinite(stiffness[:n, :])
         is_cut = G is not None and not G.is_sparse and 0 < int(xp.count_nonzero(is_kept)) < n
         self._kept, self._saddle = Subset(backend, is_kept) if is_cut else None, self._whole
         if G is not None and (kept := self._kept):
@@ -105,15 +111,28 @@ def _has_long_rows(A: Matrix) -> bool:
     return _pairs(A) > _FILL * A.nnz if A.is_sparse else 2 * A.shape[0] < A.shape[1]
 
 
+def proportions(problem: Problem) -> Array:
+    """`Problem.weights`. But a variable without curvature takes its own from those that it shares rows of C with."""
+    backend, xp = problem.backend, problem.backend.xp
+    if not xp.any(problem.squares == 0):
+        return problem.weights
+    squares, known = problem.region.general.C.squared(), xp.where(problem.squares > 0, problem.weights, 0.0)
+
+    def columns(V: Array) -> Array:
+        return squares.T @ backend.quotient(1.0, squares @ V)
+
+    for _ in range(_HOPS):
+        known = xp.where(known > 0, known, backend.quotient(1.0, columns(known)))
+    even = balanced(backend, columns, xp.ones_like(known), _HOPS)  # for those out of reach
+    return xp.where(known > 0, known, even * (_typical(backend, known / even) or 1.0))
+
+
 def _units(problem: Problem, lower: Array, upper: Array) -> Array:
-    """If some variables have no curvature, C gives the proportions, and the gradient and the bounds the size."""
-    backend, xp, C, weights = problem.backend, problem.backend.xp, problem.region.general.C, problem.weights
-    squares, n, is_flat = C.squared(), C.shape[1], xp.any(problem.squares == 0)
-    if is_flat:
-        weights = balanced(backend, lambda V: squares.T @ backend.quotient(1.0, squares @ V), xp.ones_like(weights), 4)
-    rows = squares @ weights
+    """If some variables have no curvature, the gradient and the bounds may call for smaller ones."""
+    backend, xp, C, weights = problem.backend, problem.backend.xp, problem.region.general.C, proportions(problem)
+    n, rows = C.shape[1], C.squared() @ weights
     unit = xp.sqrt(xp.concat([weights, xp.where(rows > 0, rows, 1.0)]))
-    if not is_flat:
+    if weights is problem.weights:
         return unit
     x = problem.region.centre()
     v, bounds = xp.concat([x, C @ x]), xp.concat([lower / unit, upper / unit])

@@ -59,6 +59,7 @@ class Path(NamedTuple):
 
 class Interior(Pivoting):
     name = "interior"
+    _is_close = True
 
     def step(self, problem: Problem, state: State) -> State:
         xp, equations, at = problem.backend.xp, self._equations, state.at

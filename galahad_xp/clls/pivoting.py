@@ -33,6 +33,7 @@ class Face(NamedTuple):
 class Pivoting(Rounds):
     name = "pivoting"
     patience = 2
+    _is_close = False  # whether the guesses are so good that the sides which change may not matter
 
     def __init__(self, equations: Equations, monitor: Monitor, is_guess: bool) -> None:
         self._equations, self._monitor, self._is_guess = equations, monitor, is_guess
@@ -71,11 +72,14 @@ class Pivoting(Rounds):
         changes = int(xp.count_nonzero(sides != face.sides))
         new = Face(sides, x, y, changes, min(face.fewest, changes or math.inf))
         x, y = problem.region.clipped(x), xp.where(in_vain[n:, :], 0.0, y)
-        if 0 < changes < _NEARER * face.fewest:  # the judge need not look yet
+        is_nearer = 0 < changes < _NEARER * face.fewest
+        if is_nearer and not self._is_close:  # the judge need not look yet
             lost = xp.max(xp.abs(v - problem.backend.clip(v, equations.lower, equations.upper)), axis=0)
             at = state.at._replace(x=x, r=r, primal=lost, dual=xp.max(xp.abs(xp.where(in_vain, w, 0.0)), axis=0))
-            return State(at._replace(excess=xp.full_like(lost, math.inf)), state.least, 0 * state.idle, 0, new)
-        return state.after(problem, judge.of_constrained(problem, x, y, r), new)
+            state = state._replace(at=at._replace(excess=xp.full_like(lost, math.inf)), own=new)
+        else:
+            state = state.after(problem, judge.of_constrained(problem, x, y, r), new)
+        return state._replace(idle=xp.zeros_like(state.idle)) if is_nearer else state
 
 
 def _rounding(problem: Problem, x: Array) -> Array:

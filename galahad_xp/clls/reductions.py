@@ -10,6 +10,7 @@ from typing import Any
 
 from galahad_xp import kernels
 from galahad_xp.backends.protocol import SHIFTS, Matrix
+from galahad_xp.clls.equations import proportions
 from galahad_xp.clls.rounds import Rounds, State
 from galahad_xp.core.errors import FactorizationError
 from galahad_xp.core.monitor import Monitor
@@ -30,6 +31,8 @@ Engine = Callable[[Data, Array | None], dict[str, Any]]
 """From a bounded fit and a start to the fields of its result."""
 
 _RELAXED = 4 * EPS  # of its terms, each side gives way. Otherwise rounding would make dependent rows contradict.
+_LOOSE = judge.MET / 4  # the same for one that has no multiplier, so that refinement leaves a degenerate face alone
+_STEPS = 8  # of the kernel, for each variable. A problem that needs more is left to the next method.
 _SINGULAR = 1e10  # the size of the inverse of a scaled Hessian, from which it gets a proximal term
 _PROXIMAL = 1e-8  # the weight of that term, beside the diagonal
 _GUESSED = 1e-9  # a start lies on a side if it is within this share of the terms
@@ -69,14 +72,14 @@ class Dual(Rounds):
         x, c = (at.x[:, :1], at.c[:, :1]) if is_zero else (at.x, at.c)
         v, terms = xp.concat([x, c]), xp.concat([xp.abs(x), abs(C) @ xp.abs(x)])
         terms = sides.pick(terms + xp.abs(lower), terms + xp.abs(upper))
-        h = sides.pick(lower - v, v - upper) - _RELAXED * terms
-        exists = xp.isfinite(h)  # some problems may lack a side
+        h, exists = sides.pick(lower - v, v - upper), xp.isfinite(terms)  # some problems may lack a side
         u, g, start = backend.full((sides.size, 1), 0.0), at.g, None
         if state.steps:  # the variables are the changes in u
             u, g = backend.clip(sides.gather(state.own), 0.0, math.inf), g - state.own[:n, :] - C.T @ state.own[n:, :]
             start = xp.zeros_like(u)
         elif self._is_guess:
             start = xp.where(exists & (xp.abs(h) <= _GUESSED * terms), TINY, xp.zeros_like(h))
+        h = h - xp.where(u > 0, _RELAXED, xp.full_like(u, _LOOSE if state.steps else _RELAXED)) * terms
         box = Region(backend, -u, xp.where(exists, math.inf, xp.zeros_like(h)))
         change, r, is_stuck = self._solved(W, F @ g, xp.where(exists, -h, 0.0), box, start, not state.steps)
 
@@ -97,11 +100,11 @@ class Dual(Rounds):
             return fit["x"], fit["r"], fit["status"] == int(Status.UNBOUNDED)
         if is_first and b.shape[1] == 1 and sides <= _GRAM_SHAPE * n:
             squared = data._replace(A=W.gram, b=W.back(b) - linear, linear=None, is_gram=True)
-            answers = kernel.prepared(squared, start, self._monitor)(math.inf)
+            answers = kernel.prepared(squared, start, self._monitor)(_STEPS * (n + 8))
             if xp.all(answers.figures[kernels.OUTCOME, :] == kernels.MEASURED):
                 return answers.x, W.residual(answers.x, b), False
-        answers = kernel.prepared(data, start, self._monitor)(math.inf)
-        is_stuck = answers.figures[kernels.OUTCOME, :] >= kernels.RAY
+        answers = kernel.prepared(data, start, self._monitor)(_STEPS * (n + 8))
+        is_stuck = answers.figures[kernels.OUTCOME, :] >= kernels.CUT_SHORT
         return *(xp.where(is_stuck, 0.0, V) if xp.any(is_stuck) else V for V in (answers.x, answers.r)), is_stuck
 
     def _inverse_factor(self, problem: Problem) -> Array:
@@ -114,7 +117,7 @@ class Dual(Rounds):
             G = (A if problem.is_gram else A.gram).array
         else:
             G = (columns := A.columns()) @ columns.mT
-        unit, identity = xp.sqrt(problem.weights).T[:, None, :], xp.eye(n, dtype=xp.float64, device=backend.device)
+        unit, identity = xp.sqrt(proportions(problem)).T[:, None, :], xp.eye(n, dtype=xp.float64, device=backend.device)
         H = unit.mT * (G if problem.sigma is None else G + problem.sigma[:, None, None] * identity) * unit
         H = H if H.shape[0] > 1 else H[0, ...]
 
@@ -162,7 +165,7 @@ class Multipliers(Rounds):
 def lifted(problem: Problem, at: Trial, weight: float) -> tuple[Data, Array]:
     """The bounded fit whose variables are the steps in x and in the slacks, and the unit of the slacks."""
     backend, xp, rows, A, sigma = problem.backend, problem.backend.xp, problem.region.general, problem.A, problem.sigma
-    squares, weights = rows.C.squared(), xp.mean(problem.weights, axis=1, keepdims=True)
+    squares, weights = rows.C.squared(), xp.mean(proportions(problem), axis=1, keepdims=True)
     lengths, plain = (xp.sqrt(xp.where((S := squares @ V) > 0, S, 1.0)) for V in (weights, xp.ones_like(weights)))
     rho, unit, zero = weight / lengths, lengths if sigma is None else _UNSEEN * plain, xp.zeros_like(at.y)
     B = block([[rows.C.scaled(rho), backend.diagonal_matrix(-rho * unit)]])

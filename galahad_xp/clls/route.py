@@ -7,6 +7,7 @@ from galahad_xp.lsq import tuning
 from galahad_xp.lsq.problem import Problem
 
 _SMALL = 200  # variables, up to which one dual costs less than the calls of a few factorizations, however sparse
+_SMALL_FLAT = 60  # the same for a singular Hessian, where the dual takes as many steps as a simplex method
 _BATCH = 8  # problems, from which they repay the dual's set-up at any size that the kernel takes
 _FEW_ROWS = 4  # variables for each row, from which the bounds on x make up most of a face
 _MANY_BOUNDS = 150  # from which the dual's face, which has each one that holds, costs more than slacks do
@@ -22,6 +23,7 @@ class Shape(NamedTuple):
     inequalities: int  # among the rows
     bounded: int  # variables
     is_sparse: bool  # A
+    is_flat: bool  # whether the Hessian is plainly singular
     is_guess: bool
     may_be_dense: bool  # whether the caller has named no library for sparse factors
 
@@ -31,7 +33,8 @@ class Shape(NamedTuple):
         masks = rows.lower < rows.upper, xp.isfinite(region.lower) | xp.isfinite(region.upper)
         inequalities, bounded = (int(xp.count_nonzero(xp.any(mask, axis=1))) for mask in masks)
         sizes = problem.count, *problem.A.shape, rows.C.shape[0], inequalities, bounded
-        return cls(*sizes, problem.A.is_sparse, is_guess, library in ("auto", "dense"))
+        is_flat = bool(xp.any(problem.squares == 0)) or (problem.sigma is None and sizes[1] < sizes[2])
+        return cls(*sizes, problem.A.is_sparse, is_flat, is_guess, library in ("auto", "dense"))
 
 
 def has_dual(shape: Shape) -> bool:
@@ -61,6 +64,8 @@ def suits_pivoting(shape: Shape) -> bool:
 
 
 def suits_dual(shape: Shape) -> bool:
+    if shape.is_flat and shape.problems < _BATCH:
+        return has_dual(shape) and shape.n <= _SMALL_FLAT
     return is_small(shape) or (has_dual(shape) and not shape.is_sparse)
 
 
@@ -78,7 +83,7 @@ ROUTE = (  # no method runs twice
     Stage("pivoting", suits_pivoting, (AUTO, ACTIVE), is_complete=False),
     Stage("dual", suits_dual, (AUTO,)),
     Stage("dual", has_dual, (ACTIVE,)),
-    Stage("multipliers", lambda shape: is_small(shape) and has_slacks(shape), (AUTO,)),
+    Stage("multipliers", lambda shape: has_slacks(shape) and shape.problems >= _BATCH, (AUTO,)),
     Stage("interior", lambda shape: True, (AUTO, INTERIOR)),
     # The last resorts.
     Stage("dual", has_dual, (AUTO,)),
