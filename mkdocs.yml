@@ -42,10 +42,11 @@ nav:
       - tutorials/spectrum.md
       - tutorials/unmixing.md
       - tutorials/synthetic_control.md
+      - tutorials/growth.md
       - tutorials/stokes.md
       - tutorials/metabolism.md
       - recipes.md
-  - Solvers: [blls.md, sllsb.md, fits.md, sbls.md, wcp.md]
+  - Solvers: [blls.md, sllsb.md, clls.md, fits.md, sbls.md, wcp.md]
   - Using them: [calling.md, integrations.md, gpu.md, performance.md, reference.md]
   - Switching: [scipy.md, galahad.md]
   - Contributing: [architecture.md]

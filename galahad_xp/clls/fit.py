@@ -102,7 +102,7 @@ class ConstrainedFit(Fit):
                 ran.add(stage.method)
                 at = self._improved(self._methods[stage.method], problem, start, found.at, is_open)
                 found = found._replace(at=at, status=xp.where(is_open & (at.excess <= 1), 0, found.status))
-                if stage.is_complete:
+                if stage.is_telling(shape):
                     found = self._examined(problem, found, (found.status == _OPEN) & (~(at.missed <= 1) | may_fall))
         is_doubtful = found.status == _OPEN
         if may_fall:

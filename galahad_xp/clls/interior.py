@@ -59,6 +59,7 @@ class Path(NamedTuple):
 
 class Interior(Pivoting):
     name = "interior"
+    patience = 3  # of a pounce
     _is_close = True
 
     def step(self, problem: Problem, state: State) -> State:

@@ -17,6 +17,7 @@ from galahad_xp.lsq.problem import TINY, Problem
 _ACCURACY, _STEPS = 1e-13, 20  # of the refinement of a solve
 _VANISHING = 1e-6  # an entry that a second solve on a face cuts to this share of itself is on its way to zero
 _NEARER = 0.9  # a step that changes at most this share of the fewest sides so far is progress
+_FLAT = 1e7  # a step so many times its cause runs along a flat direction, and later ones would never come back
 _GUESSED = 1e3  # times its rounding: the distance within which a start lies on a side
 
 
@@ -60,8 +61,12 @@ class Pivoting(Rounds):
         x, y = xp.where(is_held[:n, :], bound[:n, :], face.x), xp.where(is_held[n:, :], face.y, 0.0)
         r = problem.residual(x)
         top = xp.where(is_held[:n, :], 0.0, C.T @ y - problem.gradient(x, r))
-        d, e = equations.solve(top, xp.where(is_held[n:, :], bound[n:, :] - C @ x, 0.0), _ACCURACY, _STEPS)
+        bottom = xp.where(is_held[n:, :], bound[n:, :] - C @ x, 0.0)
+        d, e = equations.solve(top, bottom, _ACCURACY, _STEPS)
         d, e = xp.where(is_held[:n, :], 0.0, d), xp.where(is_held[n:, :], e, 0.0)
+        cause = xp.max(xp.abs(xp.concat([top * equations.unit[:n, :], bottom / equations.unit[n:, :]])))
+        if not (self._is_close or xp.max(xp.abs(d) / equations.unit[:n, :]) <= _FLAT * cause):
+            return state._replace(idle=state.idle + math.inf)
         least = 0.0 if face.changes else _VANISHING
         x, y = (xp.where(xp.abs(V + step) <= least * xp.abs(V), 0.0, V + step) for V, step in ((x, d), (y, e)))
         r = r + problem.A @ d

@@ -73,14 +73,17 @@ class Stage(NamedTuple):
     method: str
     when: Callable[[Shape], bool]
     asked: tuple[str, ...]  # the values of the option `method` for which it runs
-    is_complete: bool = True  # whether its failure suggests that there is no solution
+
+    def is_telling(self, shape: Shape) -> bool:
+        """Whether its failure is reason enough to look for a proof that there is no solution."""
+        return self.method == "interior" or is_small(shape)
 
 
 AUTO, ACTIVE, INTERIOR = "auto", "active_set", "interior"
 
 ROUTE = (  # no method runs twice
     Stage("multipliers", suits_multipliers, (AUTO, ACTIVE)),
-    Stage("pivoting", suits_pivoting, (AUTO, ACTIVE), is_complete=False),
+    Stage("pivoting", suits_pivoting, (AUTO, ACTIVE)),
     Stage("dual", suits_dual, (AUTO,)),
     Stage("dual", has_dual, (ACTIVE,)),
     Stage("multipliers", lambda shape: has_slacks(shape) and shape.problems >= _BATCH, (AUTO,)),
