@@ -18,6 +18,7 @@ from galahad_xp.lsq import judge
 from galahad_xp.lsq.problem import TINY, Problem
 
 _RIPE, _RIPER = 1e-7, 1e-2  # the error at which to pounce, and its factor after each miss
+_DEEP = 1e12  # so many times the share that is left of s'u also counts as an error, as the answer may be all zeros
 _CONVERGED = 1e-14  # an error from which nothing more is to be gained
 _GAIN, _PATIENCE = 0.8, 12  # it gives up if so many iterations cut no residual by this factor
 _ACCURACY, _STEPS = 1e-6, 4  # of the refinement of a solve
@@ -49,6 +50,7 @@ class Path(NamedTuple):
     sides: Sides
     iterate: Iterate
     residuals: Residuals
+    first_gap: float
     marks: list[float]  # the sizes, when each last fell
     idle: int = 0
     ripe: float = _RIPE
@@ -68,11 +70,12 @@ class Interior(Pivoting):
         new = _advance(equations, path.sides, path.iterate, path.residuals)
         path = _extended(path, new, _residuals(problem, equations, path.sides, new), xp)
         is_over = path.idle >= _PATIENCE or not path.error > _CONVERGED
-        if path.best is not None and (path.error <= path.ripe or is_over):
+        depth = min(path.least, _DEEP * path.residuals.sizes[2] / path.first_gap)
+        if path.best is not None and (depth <= path.ripe or is_over):
             pounce = self.start(problem, at)._replace(own=path.best)
             while not (xp.all(self.finished(problem, pounce)) or self._monitor.out_of_time()):
                 pounce = self._pivot(problem, pounce)
-            at, path = pounce.at if xp.all(pounce.at.excess <= 1) else at, path._replace(ripe=_RIPER * path.least)
+            at, path = pounce.at if xp.all(pounce.at.excess <= 1) else at, path._replace(ripe=_RIPER * depth)
         return state._replace(at=at, idle=state.idle + (math.inf if is_over else 0.0), own=path)
 
     def exit(self, problem: Problem, state: State) -> Any:
@@ -126,7 +129,8 @@ def _start(problem: Problem, equations: Equations, x: Array) -> Path:
     s = backend.clip(s, 0.0, math.inf) + shift
     u = (backend.clip(u, 0.0, math.inf) + shift) * shift / s  # a far bound must not set the scale of s u
     iterate = Iterate(x, xp.where(is_fixed[n:, :], y, 0.0), s * unit, u / unit)
-    return Path(sides, iterate, _residuals(problem, equations, sides, iterate), [math.inf] * 3)
+    residuals = _residuals(problem, equations, sides, iterate)
+    return Path(sides, iterate, residuals, residuals.sizes[2] + TINY, [math.inf] * 3)
 
 
 def _residuals(problem: Problem, equations: Equations, sides: Sides, at: Iterate) -> Residuals:

@@ -69,6 +69,11 @@ def suits_dual(shape: Shape) -> bool:
     return is_small(shape) or (has_dual(shape) and not shape.is_sparse)
 
 
+def beats_interior(shape: Shape) -> bool:
+    """Whether slacks are the better second try."""
+    return has_slacks(shape) and (shape.n <= _SMALL_FLAT or shape.problems >= _BATCH)
+
+
 class Stage(NamedTuple):
     method: str
     when: Callable[[Shape], bool]
@@ -86,7 +91,7 @@ ROUTE = (  # no method runs twice
     Stage("pivoting", suits_pivoting, (AUTO, ACTIVE)),
     Stage("dual", suits_dual, (AUTO,)),
     Stage("dual", has_dual, (ACTIVE,)),
-    Stage("multipliers", lambda shape: has_slacks(shape) and shape.problems >= _BATCH, (AUTO,)),
+    Stage("multipliers", beats_interior, (AUTO,)),
     Stage("interior", lambda shape: True, (AUTO, INTERIOR)),
     # The last resorts.
     Stage("dual", has_dual, (AUTO,)),

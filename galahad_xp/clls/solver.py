@@ -1,6 +1,5 @@
 """CLLS's front door."""
 
-from types import SimpleNamespace
 from typing import Any
 
 from galahad_xp.backends.detect import home_of
@@ -83,7 +82,7 @@ def solve(
     Notes
     -----
     A point is a solution when it is the exact one for data that differ from these by about 1e-11 in each entry, and
-    each constraint holds to 1e-12 of its terms. `INFEASIBLE` comes with a `certificate` and a `conflict`, and
+    each constraint holds to 1e-13 of its terms. `INFEASIBLE` comes with a `certificate` and a `conflict`, and
     `UNBOUNDED` with a `ray`. The other failing statuses are `ILL_CONDITIONED`, `STEP_TOO_SMALL`, `ITERATION_LIMIT`,
     `TIME_LIMIT` and `STOPPED_BY_CALLBACK`.
 
@@ -155,9 +154,7 @@ def _solve(
     x_l, x_u = unwrapped_bounds(x_l, x_u, "x")
     C, c_l, c_u = pieces[0]
     by_variable, by_row = {"x_l": x_l, "x_u": x_u, "x0": x0}, {"c_l": c_l, "c_u": c_u}
-    require_same_dimensions(objective.A, objective.b, objective.axis, by_row, None)
-    columns = SimpleNamespace(index=getattr(objective.A, "columns", None))
-    require_same_labels(C, by_row, by_variable | {"A.columns": columns}, objective.axis)
+    _require_alignment(objective, C, by_variable, by_row)
     caller = objective.caller(backend, by_variable, by_row | {"C": C})
     with monitor, caller.backend.quiet():
         terms = objective.checked(caller, monitor)
@@ -187,6 +184,19 @@ def _solve(
 
 def _failures(fields: dict[str, Any]) -> int:
     return int((home_of(fields["status"]).to_host(fields["status"]) != 0).sum())
+
+
+def _require_alignment(objective: fits.Given, C: Any, by_variable: dict[str, Any], by_row: dict[str, Any]) -> None:
+    """Labelled arguments must list the same variables, and the same rows, in the same order."""
+    A, axis = objective.A, objective.axis
+    require_same_dimensions(A, objective.b, axis, by_row, None)
+    require_same_labels(None, {"C": C} | {name: V for name, V in by_row.items() if getattr(V, "ndim", 0) == 1}, {}, 0)
+    vectors = {name: V for name, V in by_variable.items() if getattr(V, "ndim", 0) == 1}
+    require_same_labels(None, {}, {"G" if objective.is_gram else "A": A, "C": C} | vectors, -1)
+    if hasattr(A, "coords") and hasattr(C, "coords") and A.ndim > 1 and C.ndim == 2:
+        names, is_made_up = A.dims[-2:] if objective.is_gram else A.dims[-1:], "dim_1" in (A.dims[-1], C.dims[1])
+        if C.dims[1] not in names and not is_made_up:
+            raise InputError(f"C has the dimensions {C.dims}, but the variables are along {names[-1]!r}")
 
 
 def _pieces(C: Any, c_l: ArrayLike, c_u: ArrayLike) -> list[_Piece]:

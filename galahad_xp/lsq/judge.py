@@ -37,7 +37,7 @@ SLACKNESS = 1e-9  # the gap that a point of the interior may leave, relative to 
 FLAT = 1e-12  # the share of its terms that A may leave of a ray, in each row
 FALL = 1e-11  # the share of its terms by which a linear term must fall along a ray
 FALL_OF_GRAM = 1e-6  # the same for a Gram matrix. Less than the root of its rounding may come from a sum of squares.
-MET = 1e-12  # the share of its terms by which a constraint may be missed
+MET = 1e-13  # the share of its terms by which a constraint may be missed
 _CANCELLING = 1e5  # entries of x, or multipliers, that cancel each other count for at most so many times the data
 _HEAVY = 1e4  # the ratio of two rows' lengths from which one can hide the other
 _UNUSUAL = 100.0  # how many times as large as the usual one a row may be, and still be allowed all that is usual
@@ -331,7 +331,7 @@ def is_ray(problem: Problem, d: Array) -> Array:
     if region.cohorts is not None:
         is_open = is_open & xp.all(xp.abs(region.cohorts.sum(d)) <= FLAT * region.cohorts.sum(xp.abs(d)), axis=0)
     if (rows := region.rows) is not None:
-        c, slack = rows.C @ d, MET * (abs(rows.C) @ xp.abs(d))
+        c, slack = rows.C @ d, FLAT * (abs(rows.C) @ xp.abs(d))
         is_open = is_open & xp.all(
             ((c <= slack) | xp.isinf(rows.upper)) & ((c >= -slack) | xp.isinf(rows.lower)), axis=0
         )

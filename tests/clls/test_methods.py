@@ -92,6 +92,22 @@ def test_a_long_sequence_ends_on_the_exact_face_and_a_guess_finds_it_at_once():
     assert (again.status, again.method, again.nfacts) == (0, "pivoting", 1)
 
 
+@pytest.mark.parametrize(("b", "offset"), [([0, 0, 0], 0), ([1, 3, 2], 1e11)], ids=["zeros", "an offset"])
+def test_the_interior_method_needs_no_scale_from_the_answer(b, offset):
+    result = gx.clls.solve(np.eye(3), np.add(b, offset), np.diff(np.eye(3), axis=0), 0, method="interior")
+    assert result.success and result.iter < 40
+    assert result.x - offset == pytest.approx(isotonic_regression(b).x, abs=1e-4)
+
+
+def test_a_row_whose_variables_are_all_held_keeps_its_multiplier():
+    rng, n = np.random.default_rng(0), 40
+    C, x = (rng.random((120, n)) < 0.05) * rng.standard_normal((120, n)), rng.choice([0.1, 0.1, 0.7], n)
+    b = x - C.T @ rng.random(120) - (x == 0.1)
+    result = gx.clls.solve(sp.eye_array(n), b, sp.csr_array(C), C @ x, x_l=0.1, method="interior")
+    assert result.success and abs(result.y).max() < 1e4
+    assert result.x == pytest.approx(x)
+
+
 def test_a_wide_library_goes_by_multipliers():
     rng = np.random.default_rng(0)
     A, C = rng.random((12, 160)), np.r_[np.ones((1, 160)), rng.random((2, 160))]

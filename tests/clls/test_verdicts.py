@@ -88,6 +88,15 @@ def test_scipy_constraints_and_labels():
     assert sorted(named.conflict) == [("p", "upper", 1), ("q", "upper", 1), ("total", "lower", 3)]
 
 
+def test_named_dimensions_of_c_are_matched_or_refused():
+    named = pytest.importorskip("xarray", reason="`ci/test --all` installs xarray").DataArray
+    library = named(A, dims=("t", "k"), coords={"k": list("pqr")})
+    assert gx.clls.solve(library, b, named(RISING, dims=("row", "k")), 0).success
+    for C in named(SHARES, dims=("k", "row")), named(RISING, dims=("row", "k"), coords={"k": list("rqp")}):
+        with pytest.raises(gx.InputError, match=r"variables are along 'k'|C\.k differs from A\.k"):
+            gx.clls.solve(library, b, C, 0)
+
+
 def test_no_rows_and_no_problems(on):
     assert on.clls(A, b, np.zeros((0, 3)), x_u=2.0).x == pytest.approx([1, 2, 2])
     result = on.clls(A, np.zeros((3, 0)), RISING, 0.0)
