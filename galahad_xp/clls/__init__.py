@@ -1,8 +1,8 @@
 """CLLS: linear least squares under general linear constraints.
 
-It is the engine of `lsq` on a region that has `Rows`. `fit` has the route. The methods in `reductions` pose bounded
-fits, for the engine to solve. `pivoting` and `interior` factorize the `equations`. `plain` recognises rows that need
-none of them. The driver and the judge are the engine's, and WCP proves a region empty.
+It is the engine of `lsq` on a region that has `Rows`, with the same driver and judge. `fit` goes down the `route`. The
+methods in `reductions` pose bounded fits for the `engine`, while `pivoting` and `interior` factorize the `equations`.
+`plain` recognises rows that need none of them, and `proofs` shows why a problem has no solution.
 
 A *side* is a finite bound on an entry of v = (x, C x), and w = (z, y) are the multipliers of v.
 """

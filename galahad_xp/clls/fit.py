@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from galahad_xp import wcp
 from galahad_xp.clls import plain, proofs, route
 from galahad_xp.clls.control import Control
+from galahad_xp.clls.engine import Engine
 from galahad_xp.clls.equations import Equations
 from galahad_xp.clls.interior import Interior
 from galahad_xp.clls.pivoting import Pivoting
@@ -15,8 +16,6 @@ from galahad_xp.clls.rounds import Rounds, unjudged
 from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import Array
-from galahad_xp.inputs.batch import Batch
-from galahad_xp.inputs.caller import Caller
 from galahad_xp.inputs.fits import Terms
 from galahad_xp.linalg.batched import Shared
 from galahad_xp.linalg.slots import either, replaced, select
@@ -24,14 +23,12 @@ from galahad_xp.lsq import judge, report
 from galahad_xp.lsq.driver import Account
 from galahad_xp.lsq.fit import Arrays, Fit, Part
 from galahad_xp.lsq.judge import Trial
-from galahad_xp.lsq.methods.kernel import Data
 from galahad_xp.lsq.options import FitOptions
 from galahad_xp.lsq.passes import unbounded
 from galahad_xp.lsq.problem import Point, Problem
 from galahad_xp.lsq.region import Region, Rows
 from galahad_xp.lsq.route import Case, Wishes
 
-_INNER_ITERATIONS = 200  # of a bounded fit that a method poses
 _OPEN, _EMPTY, _UNBOUNDED = (int(status) for status in (Status.STEP_TOO_SMALL, Status.INFEASIBLE, Status.UNBOUNDED))
 
 
@@ -48,15 +45,14 @@ class ConstrainedFit(Fit):
     """`names` are WCP's keywords for them."""
 
     def __init__(self, control: Control, monitor: Monitor, terms: Terms, is_guess: bool, names: dict[str, Any]) -> None:
-        backend, self._limits = terms.batch.caller.backend, (control.cpu_time_limit, control.clock_time_limit)
-        library, options = backend.library(control.symmetric_linear_solver), FitOptions(maxit=control.maxit)
+        backend, options = terms.batch.caller.backend, FitOptions(maxit=control.maxit)
+        library = backend.library(control.symmetric_linear_solver)
         super().__init__(Wishes(options, monitor, control.method, library, None), options, terms, None, False)
-        equations = Equations(backend, library, monitor.ledger)
-        methods: list[Rounds] = [Dual(self._bounded, monitor, is_guess), Multipliers(self._bounded, is_guess)]
+        self._engine, equations = Engine(control, monitor, library), Equations(backend, library, monitor.ledger)
+        methods: list[Rounds] = [kind(self._engine, is_guess) for kind in (Dual, Multipliers)]
         methods += [kind(equations, monitor, is_guess) for kind in (Pivoting, Interior)]
         self._methods = {method.name: method for method in methods}
-        where = {"symmetric_linear_solver": library, "backend": backend.name}
-        self._regions = proofs.Regions(**names, **where, infinity=control.infinity)
+        self._regions = proofs.Regions(control, monitor.ledger, names)
         self._empty: dict[int, wcp.Result] = {}  # by the problem's place in the batch
         self._is_missed = False  # whether a problem is left open with its constraints not met
         self._done = 0  # problems, in earlier chunks
@@ -136,35 +132,19 @@ class ConstrainedFit(Fit):
         if not xp.any(chosen) or self._monitor.reason_to_stop() is not None:
             return found
         places = backend.to_host(xp.nonzero(chosen)[0]).tolist()
-        results = [self._regions.examined(problem, place, **self._time_left()) for place in places]
+        results = [self._regions.examined(problem, place) for place in places]
         pairs = zip(places, results, strict=True)
         self._empty |= {self._done + place: result for place, result in pairs if result.status is Status.INFEASIBLE}
         verdicts = backend.asarray([int(result.status) for result in results], xp.int64)
         verdicts = replaced(backend, xp.full_like(found.status, _OPEN), chosen, verdicts)
         ray, x = xp.zeros_like(found.at.x), xp.zeros_like(found.at.x)
         if unbounded.may_fall(problem) and xp.any(verdicts == 0):
-            ray = proofs.rays(self._bounded, problem, verdicts == 0)
+            ray = proofs.rays(self._engine, problem, verdicts == 0)
             inside = xp.stack([backend.asarray(result.x) for result in results], axis=1)
             x = xp.where(verdicts == 0, replaced(backend, x, chosen, inside), 0.0)
         status = xp.where(verdicts == _EMPTY, _EMPTY, xp.where(xp.any(ray != 0, axis=0), _UNBOUNDED, found.status))
         at = either(backend, status != found.status, unjudged(problem, x), found.at)  # the methods may have run away
         return Found(at, status, found.ray + ray, found.is_examined | chosen)
-
-    def _bounded(self, data: Data, x0: Array | None) -> dict[str, Any]:
-        """The engine, on a fit that a method has posed. The caller's log and callback do not see its steps."""
-        A, b, w, sigma, x_s, linear, region, is_gram = data
-        cpu, clock = self._limits
-        options = FitOptions(maxit=_INNER_ITERATIONS, cpu_time_limit=cpu, clock_time_limit=clock)
-        monitor, batch = Monitor(options, None), Batch(Caller(self._backend, self._backend, False), (b.shape[1],), 0)
-        monitor.ledger = self._monitor.ledger
-        terms = Terms(batch, A, b, w, sigma, x_s, None, linear, is_gram)
-        wishes = Wishes(options, monitor, "auto", self._wishes.library, None)
-        return Fit(wishes, options, terms, None, False).fields(region, x0)
-
-    def _time_left(self) -> dict[str, float]:
-        ledger, names = self._monitor.ledger, ("cpu_time_limit", "clock_time_limit")
-        pairs = zip(names, self._limits, (ledger.cpu, ledger.clock), strict=True)
-        return {name: max(limit - spent, 0.0) for name, limit, spent in pairs if limit >= 0}
 
     def _proofs(self) -> dict[str, Any]:
         """The certificates and the conflicts of the empty regions."""

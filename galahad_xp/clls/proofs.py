@@ -3,9 +3,12 @@
 from typing import Any
 
 from galahad_xp import wcp
-from galahad_xp.clls.reductions import Engine, lifted
+from galahad_xp.clls.control import Control
+from galahad_xp.clls.engine import Engine
+from galahad_xp.clls.reductions import lifted
 from galahad_xp.clls.rounds import unjudged
 from galahad_xp.core.status import Status
+from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.slots import replaced, select
 from galahad_xp.lsq import judge
@@ -15,17 +18,25 @@ from galahad_xp.lsq.problem import TINY, Problem
 class Regions:
     """Asks WCP whether regions are empty. Neighbours in a batch that have the same bounds share the answer."""
 
-    def __init__(self, **keywords: Any) -> None:
-        self._keywords = keywords
+    def __init__(self, control: Control, ledger: Ledger, names: dict[str, Any]) -> None:
+        self._control, self._ledger, self._names = control, ledger, names
         self._last: tuple[Array, wcp.Result] | None = None
 
-    def examined(self, problem: Problem, index: int, **limits: Any) -> wcp.Result:
+    def examined(self, problem: Problem, index: int) -> wcp.Result:
         backend, xp, rows = problem.backend, problem.backend.xp, problem.region.general
         given = rows.lower, rows.upper, problem.region.lower, problem.region.upper
         bounds = [select(backend, bound, slice(index, index + 1))[:, 0] for bound in given]
         if self._last is None or xp.any(self._last[0] != xp.concat(bounds)):
-            self._last = xp.concat(bounds), wcp.solve(rows.C, *bounds, just_feasible=True, **self._keywords, **limits)
+            result = wcp.solve(rows.C, *bounds, control=self._options(), backend=backend.name, **self._names)
+            self._last = xp.concat(bounds), result
         return self._last[1]
+
+    def _options(self) -> wcp.Control:
+        control, spent = self._control, (self._ledger.cpu, self._ledger.clock)
+        limits = zip((control.cpu_time_limit, control.clock_time_limit), spent, strict=True)
+        cpu, clock = (max(limit - used, 0.0) if limit >= 0 else limit for limit, used in limits)
+        shared = {name: getattr(control, name) for name in ("symmetric_linear_solver", "infinity")}
+        return wcp.Control(just_feasible=True, cpu_time_limit=cpu, clock_time_limit=clock, **shared)
 
 
 def rays(engine: Engine, problem: Problem, chosen: Array) -> Array:

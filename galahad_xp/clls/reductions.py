@@ -4,21 +4,21 @@ Each round solves for the step from the last point, so it also refines that poin
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from galahad_xp import kernels
 from galahad_xp.backends.protocol import SHIFTS, Matrix
+from galahad_xp.clls.engine import Engine
 from galahad_xp.clls.equations import proportions
 from galahad_xp.clls.rounds import Rounds, State
 from galahad_xp.core.errors import FactorizationError
-from galahad_xp.core.monitor import Monitor
 from galahad_xp.core.status import Status
 from galahad_xp.core.types import EPS, Array
 from galahad_xp.linalg.batched import Matrices, Shared, Stack
 from galahad_xp.linalg.dense import DenseMatrix
 from galahad_xp.linalg.sides import Sides
+from galahad_xp.linalg.slots import select
 from galahad_xp.linalg.structure import block
 from galahad_xp.lsq import judge
 from galahad_xp.lsq.judge import Trial
@@ -27,12 +27,10 @@ from galahad_xp.lsq.methods.kernel import Data
 from galahad_xp.lsq.problem import DUST, TINY, Problem
 from galahad_xp.lsq.region import Region
 
-Engine = Callable[[Data, Array | None], dict[str, Any]]
-"""From a bounded fit and a start to the fields of its result."""
-
 _RELAXED = 4 * EPS  # of its terms, each side gives way. Otherwise rounding would make dependent rows contradict.
 _LOOSE = judge.MET / 4  # the same for one that has no multiplier, so that refinement leaves a degenerate face alone
 _STEPS = 8  # of the kernel, for each variable. A problem that needs more is left to the next method.
+_FEW = 16  # problems for each straggler
 _SINGULAR = 1e10  # the size of the inverse of a scaled Hessian, from which it gets a proximal term
 _PROXIMAL = 1e-8  # the weight of that term, beside the diagonal
 _GUESSED = 1e-9  # a start lies on a side if it is within this share of the terms
@@ -53,11 +51,21 @@ class Dual(Rounds):
 
     name = "dual"
 
-    def __init__(self, engine: Engine, monitor: Monitor, is_guess: bool) -> None:
-        self._engine, self._monitor, self._is_guess = engine, monitor, is_guess
+    def __init__(self, engine: Engine, is_guess: bool) -> None:
+        self._engine, self._is_guess = engine, is_guess
         self._known: tuple[Any, Any, Array] | None = None  # a matrix and a sigma, with their F
 
     def step(self, problem: Problem, state: State) -> State:
+        """A few stragglers get a second round at once, since the driver would copy all the others to set them aside."""
+        backend, xp, state = problem.backend, problem.backend.xp, self._round(problem, state)
+        some = xp.nonzero(~self.finished(problem, state))[0]
+        if not 0 < _FEW * some.shape[0] < problem.count:
+            return state
+        new = self._round(problem.for_problems(some), select(backend, state, some))
+        own = backend.put(xp.asarray(state.own.T, copy=True), some, new.own.T).T
+        return state._replace(at=state.at.with_some(backend, some, new.at), own=own)
+
+    def _round(self, problem: Problem, state: State) -> State:
         backend, xp, region, at = problem.backend, problem.backend.xp, problem.region, state.at
         C, n, (lower, upper) = region.general.C, at.x.shape[0], region.with_rows()
         has_low, has_high = (xp.any(xp.isfinite(bound), axis=1)[:, None] for bound in (lower, upper))
@@ -100,10 +108,10 @@ class Dual(Rounds):
             return fit["x"], fit["r"], fit["status"] == int(Status.UNBOUNDED)
         if is_first and b.shape[1] == 1 and sides <= _GRAM_SHAPE * n:
             squared = data._replace(A=W.gram, b=W.back(b) - linear, linear=None, is_gram=True)
-            answers = kernel.prepared(squared, start, self._monitor)(_STEPS * (n + 8))
+            answers = kernel.prepared(squared, start, self._engine.monitor)(_STEPS * (n + 8))
             if xp.all(answers.figures[kernels.OUTCOME, :] == kernels.MEASURED):
                 return answers.x, W.residual(answers.x, b), False
-        answers = kernel.prepared(data, start, self._monitor)(_STEPS * (n + 8))
+        answers = kernel.prepared(data, start, self._engine.monitor)(_STEPS * (n + 8))
         is_stuck = answers.figures[kernels.OUTCOME, :] >= kernels.CUT_SHORT
         return *(xp.where(is_stuck, 0.0, V) if xp.any(is_stuck) else V for V in (answers.x, answers.r)), is_stuck
 

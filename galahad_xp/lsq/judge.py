@@ -24,7 +24,7 @@ from typing import NamedTuple
 from galahad_xp.backends.protocol import Backend
 from galahad_xp.core.types import EPS, Array, Map
 from galahad_xp.linalg.krylov import norms
-from galahad_xp.linalg.slots import either, replaced, select
+from galahad_xp.linalg.slots import either, select
 from galahad_xp.lsq.options import InteriorOptions
 from galahad_xp.lsq.problem import COSINE, GAP, TINY, Point, Problem
 
@@ -39,6 +39,7 @@ FALL = 1e-11  # the share of its terms by which a linear term must fall along a 
 FALL_OF_GRAM = 1e-6  # the same for a Gram matrix. Less than the root of its rounding may come from a sum of squares.
 MET = 1e-13  # the share of its terms by which a constraint may be missed
 _CANCELLING = 1e5  # entries of x, or multipliers, that cancel each other count for at most so many times the data
+_STRAY = 0.1  # the share of the usual entry of x that any entry counts for in a constraint
 _HEAVY = 1e4  # the ratio of two rows' lengths from which one can hide the other
 _UNUSUAL = 100.0  # how many times as large as the usual one a row may be, and still be allowed all that is usual
 _SAMPLE = 4096  # rows, from which to tell what is usual
@@ -141,7 +142,7 @@ class Terms:
     def dust(self) -> Array:
         """What each entry of x counts for in a constraint beside its own size, since it may have to be zero."""
         xp = self._problem.backend.xp
-        return CANCELLED * xp.minimum(self._usual * self._unit, xp.max(xp.abs(self._x), axis=0))
+        return _STRAY * xp.minimum(self._usual * self._unit, xp.max(xp.abs(self._x), axis=0))
 
     def excess(self, point: Point) -> Array:
         """The backward error over its limit."""
@@ -255,6 +256,14 @@ class Trial(NamedTuple):
     missed: Array  # the same beside its terms, and over its limit
     excess: Array  # the larger of that and the like for the gradient
 
+    def with_some(self, backend: Backend, problems: Array, new: "Trial") -> "Trial":
+        """With new values for a few problems. To spare a copy of the batch, all but x and y may be overwritten."""
+        arrays = (*(backend.xp.asarray(V, copy=True) for V in self[:2]), *self[2:])
+        pairs = zip(arrays, new, strict=True)
+        return Trial(
+            *(backend.put(V.T, problems, W.T).T if V.ndim > 1 else backend.put(V, problems, W) for V, W in pairs)
+        )
+
 
 def of_constrained(problem: Problem, x: Array, y: Array, followed: Array | None = None) -> Trial:
     """Most solutions pass without the allowances, which would take longer than finding them did."""
@@ -270,9 +279,11 @@ def of_constrained(problem: Problem, x: Array, y: Array, followed: Array | None 
         is_sure = is_sure & (problem.noise * problem.size(x) ** 2 <= RESOLVED * xp.abs(problem.measure(x, r)[0]))
     if xp.all(is_sure):
         return trial
+    if not xp.any(is_sure):
+        return _with_allowances(problem, trial, followed)
     some = xp.nonzero(~is_sure)[0]
     rest = _with_allowances(problem.for_problems(some), *(select(backend, V, some) for V in (trial, followed)))
-    return replaced(backend, trial, ~is_sure, rest)
+    return trial.with_some(backend, some, rest)
 
 
 def _with_allowances(problem: Problem, first: Trial, followed: Array | None) -> Trial:

@@ -146,6 +146,17 @@ def test_bounds_and_sums_in_disguise_take_the_path_of_sllsb(on):
     assert result.x == pytest.approx(on.clls(A, b, np.r_[C, A[:1]], np.r_[c_l, -99], np.r_[c_u, 99], 0.0).x)
 
 
+def test_a_few_stragglers_are_refined_within_the_step(on):
+    """A huge b leaves more rounding in the first round than the judge allows."""
+    A, b, C, c_l, c_u, *_ = problem(6)
+    B = b[:, None] + np.random.default_rng(0).standard_normal((14, 20))
+    B[:, 7] *= 1e7
+    result = on.clls(A, B, C, c_l, c_u, -9.0, 9.0)
+    assert (result.success, result.method) == (True, "dual")
+    assert (result.c >= c_l[:, None] - 1e-11).all() and (result.c <= c_u[:, None] + 1e-11).all()
+    assert_optimal(result, A, B[:, 8], C, c_l, c_u, -9, 9, at=np.s_[:, 8])
+
+
 def test_chunks_keep_each_answer_and_each_proof_in_its_place(monkeypatch):
     monkeypatch.setattr(type(HOST), "machine", HOST.machine._replace(workspace=600))
     A, _, C, c_l, c_u, *_ = problem(5)

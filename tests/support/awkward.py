@@ -198,7 +198,7 @@ def _fault(case, p, result, i):
     if "C" in p:
         c, size = p["C"] @ x.astype(float), abs(p["C"]) @ (abs(x) + abs(best)).astype(float)
         span = abs(p["C"]).sum(axis=1) * float(max(abs(x)))
-        if (np.maximum(p["c_l"] - c, c - p["c_u"]) > max(rounding, 2e-12) * size + 1e-14 * span).any():
+        if (np.maximum(p["c_l"] - c, c - p["c_u"]) > max(rounding, 2e-13) * size + 2e-14 * span).any():
             return "a constraint is missed"
 
     # A x is the same at every minimizer, and the objective's gap is what the dual variables and the curvature add.
