@@ -147,14 +147,14 @@ def test_bounds_and_sums_in_disguise_take_the_path_of_sllsb(on):
 
 
 def test_a_few_stragglers_are_refined_within_the_step(on):
-    """A huge b leaves more rounding in the first round than the judge allows."""
-    A, b, C, c_l, c_u, *_ = problem(6)
-    B = b[:, None] + np.random.default_rng(0).standard_normal((14, 20))
-    B[:, 7] *= 1e7
-    result = on.clls(A, B, C, c_l, c_u, -9.0, 9.0)
-    assert (result.success, result.method) == (True, "dual")
-    assert (result.c >= c_l[:, None] - 1e-11).all() and (result.c <= c_u[:, None] + 1e-11).all()
-    assert_optimal(result, A, B[:, 8], C, c_l, c_u, -9, 9, at=np.s_[:, 8])
+    """With its weights, one problem has a singular Hessian."""
+    A, b, C, *bounds = problem(6)
+    B, w = b[:, None] + np.random.default_rng(0).standard_normal((14, 20)), np.ones((14, 20))
+    w[2:, 7] = 0
+    result = on.clls(A, B, C, *bounds, w=w)
+    assert (result.success, result.method, result.iter) == (True, "dual", 1)
+    for i in 7, 8:
+        assert_optimal(result, A, B[:, i], C, *bounds, w=w[:, i], at=np.s_[:, i])
 
 
 def test_chunks_keep_each_answer_and_each_proof_in_its_place(monkeypatch):
