@@ -13,7 +13,8 @@ namespace gx {
 class ActiveSet {
   public:
     KERNEL ActiveSet(const Batch& batch, Arena& arena)
-        : batch(batch), settings(batch.settings), problem(batch, arena), face(problem, arena), point(problem, arena),
+        : batch(batch), settings(batch.settings), problem(batch, arena), face(problem, arena, Face::capacity(batch)),
+          whole(problem, arena, shares_hessian() && face.most == batch.n ? batch.n : 0), point(problem, arena),
           n(batch.n), x(point.x), g(point.g), rise(arena.numbers(problem.width)), fall(arena.numbers(problem.width)),
           travel(arena.numbers(problem.width)), moves(arena.numbers(face.most)),
           multipliers(arena.numbers(batch.cohorts)), pool(arena.indices(n)) {}
@@ -23,7 +24,8 @@ class ActiveSet {
     KERNEL void solve(Index index, const Matrix* shared, Halted is_halted) {
         steps = 0;
         is_ray = is_full = false;
-        if (!problem.load(index, shared) || !is_convex() || !start(index)) {
+        if (!problem.load(index, shared) || !is_convex() ||
+            !start(index, shared && problem.A.squares == shared->squares)) {
             team::once([&] { batch.figures(index, OUTCOME) = DECLINED; });
             return;
         }
@@ -50,12 +52,16 @@ class ActiveSet {
     static constexpr int PATIENCE = 3;  // rounds in a row without a gain
     static constexpr int MISSES = 8;    // in one round: variables with a claim that could not be freed
     static constexpr int GRAM_ROUNDS = 2;
+    static constexpr int SHARERS = 16;  // the fewest problems that repay a factor of the whole Hessian
+    static constexpr int FEW_HELD =
+        5;                           // with one variable in so many on a bound, holding those beats freeing the others
     static constexpr int RUNS = 48;  // the fewest held variables in a pool
 
     const Batch& batch;
     const Settings& settings;
     Problem problem;
     Face face;
+    Face whole;  // of all the variables, if the problems share it
     Point point;
     const int n;
     double *const x, *const g;
@@ -67,6 +73,7 @@ class ActiveSet {
     int pooled = 0;
     double steps = 0;
     double error = 0;
+    bool has_tried_whole = false;
     bool is_ray = false;
     bool is_full = false;  // or halted
 
@@ -74,6 +81,11 @@ class ActiveSet {
     KERNEL bool may_step() const { return steps < settings.steps && !is_full; }
     KERNEL bool is_inside(int j) const { return x[j] > problem.lower[j] && x[j] < problem.upper[j]; }
     KERNEL double room(int j, bool up) const { return up ? problem.upper[j] - x[j] : x[j] - problem.lower[j]; }
+
+    // Each team factorizes for itself, and a GPU has about as many teams as problems.
+    KERNEL bool shares_hessian() const {
+        return team::SIZE == 1 && batch.count >= SHARERS && batch.shares_matrix() && !batch.sigma.next_problem;
+    }
 
     KERNEL bool is_convex() {
         const bool needs_check = problem.is_gram && !batch.is_trusted;
@@ -116,7 +128,7 @@ class ActiveSet {
 
     // Starting.
 
-    ROUTINE bool start(Index index) {
+    ROUTINE bool start(Index index, bool has_shared_matrix) {
         const bool with_images = !problem.A.gram;
         read(batch.x0, index, n, 0, x);
         fill(g, problem.width, 0);
@@ -137,8 +149,60 @@ class ActiveSet {
         if (!enter(false)) {
             return false;
         }
-        face.clear(with_images);
-        set_up_anchors();
+        if (with_images || !has_shared_matrix || !has_whole_face() || !start_from_whole_face()) {
+            face.clear(with_images);
+            set_up_anchors();
+        }
+        return true;
+    }
+
+    // It is factorized once, from shared data alone, and is of use only if it is clearly definite.
+    KERNEL bool has_whole_face() {
+        if (whole.most > 0 && !has_tried_whole) {
+            has_tried_whole = true;
+            face.clear(false);
+            bool is_definite = true;
+            for (int j = 0; j < n && is_definite; j++) {
+                if (problem.cohort[j] >= 0 && face.anchor_of(j) < 0) {
+                    face.admit(j);
+                    face.offer_anchor();
+                } else {
+                    is_definite = add_if_independent(j, 1e-6);
+                }
+            }
+            whole.take(face);
+        }
+        return whole.size == n;
+    }
+
+    // If the minimizer without bounds breaks few of them, start at the nearest point and hold those.
+    KERNEL bool start_from_whole_face() {
+        auto direction = [&](int d) { return whole.direction(d); };
+        double* uphill = whole.vector;
+        dots(direction, whole.rank, g, problem.width, [&](int d, double product) { whole.slope[d] = product; });
+        combine(direction, whole.slope, whole.rank, problem.width, nullptr, uphill);
+        if (FEW_HELD * team::sum(n, [&](int j) { return !(fabs(uphill[j]) < room(j, uphill[j] < 0)); }) > n) {
+            return false;
+        }
+        team::each(n, [&](int j) {
+            const double from = x[j];
+            x[j] -= uphill[j];
+            uphill[j] = from;
+        });
+        if (!enter(true)) {
+            copy(uphill, x, problem.width);
+            return false;
+        }
+        team::each(n, [&](int j) { travel[j] = x[j] - uphill[j]; });
+        add_hessian(point.list, point.values, point.gather(travel));
+        face.take(whole);
+        team::each(face.rank, [&](int d) { face.slope[d] = 0; });
+        for (int i = n - 1; i >= 0; i--) {
+            const int j = face.variable[i];
+            if (!is_inside(j) && (problem.cohort[j] < 0 || face.members(problem.cohort[j]) > 1)) {
+                face.hold(i);
+            }
+        }
         return true;
     }
 
@@ -214,21 +278,22 @@ class ActiveSet {
             return false;
         }
         for (int j = 0; j < n && face.size < face.most; j++) {
-            if (face.place[j] >= 0 || !is_inside(j)) {
-                continue;
-            }
-            face.admit(j);
-            const double curvature = face.conjugate();
-            if (curvature > least_pivot * scaled_square() && !is_flat(curvature)) {
-                face.extend(curvature, 0);
-                face.offer_anchor();
-                continue;
-            }
-            face.hold(face.size - 1);
-            if (least_pivot > 0) {
+            if (face.place[j] < 0 && is_inside(j) && !add_if_independent(j, least_pivot) && least_pivot > 0) {
                 return false;
             }
         }
+        return true;
+    }
+
+    ROUTINE bool add_if_independent(int j, double least_pivot) {
+        face.admit(j);
+        const double curvature = face.conjugate();
+        if (!(curvature > least_pivot * scaled_square()) || is_flat(curvature)) {
+            face.hold(face.size - 1);
+            return false;
+        }
+        face.extend(curvature, 0);
+        face.offer_anchor();
         return true;
     }
 

@@ -29,11 +29,11 @@ struct Face {
         return int(smaller(smaller(batch.n, double(independent)), larger(batch.settings.face, 1)));
     }
 
-    KERNEL Face(const Problem& problem, Arena& arena)
-        : problem(problem), most(capacity(problem.batch)), variable(arena.indices(most)),
-          place(arena.indices(problem.n)), anchor(arena.indices(problem.cohorts)),
-          basis(arena.numbers(Index(most) * (problem.height + padded(most)))), slope(arena.numbers(most)),
-          shares(arena.numbers(most)), vector(arena.numbers(Index(problem.height) + padded(most))) {}
+    KERNEL Face(const Problem& problem, Arena& arena, int most)
+        : problem(problem), most(most), variable(arena.indices(most)), place(arena.indices(problem.n)),
+          anchor(arena.indices(problem.cohorts)), basis(arena.numbers(Index(most) * (problem.height + padded(most)))),
+          slope(arena.numbers(most)), shares(arena.numbers(most)),
+          vector(arena.numbers(Index(problem.height) + padded(most))) {}
 
     KERNEL int length() const { return image + padded(size); }
     KERNEL double* direction(int d) const { return basis + Index(d) * (image + padded(most)); }
@@ -44,6 +44,17 @@ struct Face {
         image = with_images ? problem.height : 0;
         team::each(problem.n, [&](int j) { place[j] = -1; });
         team::each(problem.cohorts, [&](int c) { anchor[c] = -1; });
+    }
+
+    // Become a copy of a face of the same capacity, which has no images.
+    KERNEL void take(const Face& other) {
+        size = other.size;
+        rank = other.rank;
+        image = 0;
+        team::each(size, [&](int i) { variable[i] = other.variable[i]; });
+        team::each(problem.n, [&](int j) { place[j] = other.place[j]; });
+        team::each(problem.cohorts, [&](int c) { anchor[c] = other.anchor[c]; });
+        copy(other.basis, basis, rank * padded(most));
     }
 
     // Give variable j the last place. No direction moves it yet.

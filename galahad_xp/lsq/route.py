@@ -134,7 +134,7 @@ def _require_matrix(problem: Problem, name: str) -> None:
 
 
 def suits_kernel(case: Case) -> bool:
-    is_too_large = case.is_guess and case.face >= tuning.kernel_face(case.problem.A.shape[0]) - 1
+    is_too_large = case.is_guess and case.face >= tuning.kernel_face(*case.problem.A.shape) - 1
     return case.wishes.allow_kernel(case.problem.A, case.problem.count) and not is_too_large
 
 
@@ -191,7 +191,8 @@ def has_inequalities(case: Case) -> bool:
 
 
 def is_one_warm_fit(case: Case) -> bool:
-    return case.is_warm and case.problem.count == 1 and _may_have_full_rank(case) and face_is_small(case)
+    is_one = case.is_warm and case.problem.count == 1
+    return is_one and _may_have_full_rank(case) and faces_are_small(case) and case.face <= case.problem.A.shape[0]
 
 
 def faces_are_definite(case: Case) -> bool:
@@ -203,10 +204,16 @@ def faces_are_definite(case: Case) -> bool:
     if problem.sigma is not None and xp.mean(problem.sigma / xp.mean(problem.diagonal, axis=0)) > tuning.RIDGE:
         return True
     if n > o:
-        return False
+        return has_outgrown_the_rows(case)
     if not A.is_common or (isinstance(case.system, SparseSystem) and n * n > problem.backend.machine.workspace // 16):
         return True
     return exceeds(problem.backend, (A if problem.is_gram else A.gram).array, tuning.DEFINITE)
+
+
+def has_outgrown_the_rows(case: Case) -> bool:
+    """Only sigma lets a method free more variables than A has rows. Then there tend to be too many for exchanges."""
+    is_new = (case.is_guess or bool(case.ran)) and "active_set" not in case.ran
+    return is_new and case.problem.sigma is not None and faces_are_small(case) and case.face > case.problem.A.shape[0]
 
 
 def _may_have_full_rank(case: Case) -> bool:
@@ -330,6 +337,7 @@ ROUTE = (
     Stage(exchange_on, is_one_warm_fit, (AUTO, ACTIVE), FOR_PIVOTING),
     Stage(pivoting, faces_are_definite, (AUTO, ACTIVE)),
     Stage(exchange, faces_are_small, (AUTO,), FOR_INTERIOR),
+    Stage(pivoting, has_outgrown_the_rows, (AUTO,)),
     Stage(exchange, faces_are_small, (ACTIVE,)),
     Stage(exchange, gram_is_dense, (AUTO, ACTIVE), FOR_INTERIOR),
     Stage(brief_newton, faces_are_large, (AUTO, ACTIVE), FEW_FACTORS),

@@ -21,9 +21,10 @@ def suits_warp(o: int, n: int, count: int) -> bool:
     return o * n <= _WARP_ENTRIES and o * n * min(o, n) <= _WARP_WORK * max(count / 8, 1)
 
 
-def kernel_face(o: int) -> int:
-    """The most free variables, before the kernel hands over."""
-    return min(2 * o + _SPARE_FACE, _FACE)
+def kernel_face(o: int, n: int) -> int:
+    """The most free variables, before the kernel hands over. Among very many, far more follow once they pass o."""
+    most = min(2 * o + _SPARE_FACE, _FACE)
+    return most if n <= 4 * most else min(o + _SPARE_FACE // 4, most)
 
 
 def has_short_cut(o: int, n: int) -> bool:

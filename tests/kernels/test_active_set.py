@@ -57,7 +57,7 @@ def batch(rng, spoil):
     o, n, count, cohorts = (
         rng.integers(1, 40),
         rng.choice([1, 2, 3, 5, 8, 13, 33, 260]),
-        rng.integers(1, 6),
+        rng.choice([1, 2, 3, 5, 17]),
         rng.integers(3),
     )
     form = rng.choice([kernels.SQUARES] * 3 + [kernels.TRUSTED_GRAM, kernels.UNCHECKED_GRAM])

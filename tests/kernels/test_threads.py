@@ -28,10 +28,16 @@ def endless(**options):
     """Minutes of work, in a few megabytes."""
     rng = np.random.default_rng(0)
     M = rng.standard_normal((500, 480))
-    return gx.blls.solve(M, np.tile(M.sum(axis=1)[:, None], 3000), 0, **options)
+    return gx.blls.solve(M, np.tile(M.sum(axis=1)[:, None], 3000), 0, x0=0.0, **options)
 
 
-def test_their_number_changes_no_bit(monkeypatch):
+def solve_inside():
+    """Most of these start from the factor that they share."""
+    return gx.sllsb.solve(A, A.mean(axis=1)[:, None] + 0.03 * (B - 1), w=W)
+
+
+@pytest.mark.parametrize("solve", [solve, solve_inside])
+def test_their_number_changes_no_bit(monkeypatch, solve):
     results = []
     for count in (1, 2, 7):
         monkeypatch.setattr(kernels, "threads", lambda count=count: count)

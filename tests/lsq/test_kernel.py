@@ -36,6 +36,19 @@ def test_it_solves_small_tall_and_wide_fits(alone, solver, shape, terms):
     CHECKS[solver](getattr(gx, solver).solve(A := abs(A), b, **PLAIN[solver], **terms), A, b, **PLAIN[solver], **terms)
 
 
+@pytest.mark.parametrize(
+    ("solver", "terms"),
+    [("blls", {"x_l": 0, "x_u": 0.04}), ("sllsb", {}), ("sllsb", {"cohort": np.arange(60) % 3, "total": 1 / 3})],
+)
+def test_a_batch_with_few_variables_on_a_bound_starts_from_the_factor_that_it_shares(alone, solver, terms):
+    rng, solve = np.random.default_rng(0), getattr(gx, solver).solve
+    A = rng.standard_normal((150, 60))
+    B = A.mean(axis=1)[:, None] + 0.08 * rng.standard_normal((150, 40))
+    batch, first = solve(A, B, **terms), solve(A, B[:, 0], **terms)
+    assert batch.success and batch.x_stat.any() and batch.iter <= 2 and first.iter >= 6
+    assert batch.x == pytest.approx(np.column_stack([solve(A, b, **terms).x for b in B.T]), abs=1e-12)
+
+
 @solvers
 @pytest.mark.parametrize("is_gram", [False, True])
 @pytest.mark.parametrize(

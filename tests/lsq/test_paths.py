@@ -210,3 +210,12 @@ def test_the_interior_method_passes_on_problems_without_bounds(on):
     A, b = fit(0, 20, 4)
     result = on.blls(A, np.c_[0 * b, b], x_l=np.full((4, 2), [0, -np.inf]), method="interior")
     assert result.success and result.x[:, 1] == pytest.approx(np.linalg.lstsq(A, b)[0])
+
+
+@pytest.mark.parametrize("sigma", [1e-3, 1e-6])
+def test_pivoting_takes_a_face_that_has_outgrown_the_rows(sigma):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((60, 3000)), rng.standard_normal(60)
+    result = gx.blls.solve(A, b, 0, sigma=sigma)
+    assert_blls_optimal(result, A, b, 0, sigma=sigma)
+    assert result.method in ("kernel+active_set", "exchange+active_set") and np.sum(result.x > 0) > 1000

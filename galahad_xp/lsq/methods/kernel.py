@@ -25,7 +25,7 @@ NAME = "kernel"
 @lru_cache(256)
 def settings(o: int, n: int, infinity: float = math.inf, steps: float = math.inf) -> kernels.Settings:
     tolerances = COSINE, judge.ROUNDINGS * EPS, judge.CANCELLED, judge.FALL_OF_GRAM, LARGEST, infinity, DUST
-    limits = tuning.forms_gram(o, n), tuning.kernel_face(o), min(steps, tuning.kernel_steps(n))
+    limits = tuning.forms_gram(o, n), tuning.kernel_face(o, n), min(steps, tuning.kernel_steps(n))
     return kernels.Settings(*tolerances, *map(float, limits))
 
 

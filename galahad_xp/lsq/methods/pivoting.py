@@ -16,7 +16,8 @@ from galahad_xp.lsq.systems.protocol import System
 
 _CHANCES = 2  # swaps that fail to beat the record by a tenth, before variables only leave
 _PATIENCE = 4  # the same, before giving up
-_REFINEMENTS = 3  # the most solves with one factorization
+_REFINEMENTS = 5  # the most solves with one factorization
+_ROUGH = 1e-2  # the gradient that a solve leaves on its face, beside that of the held variables
 _NOISE = 1e-14  # a relative violation that is too small to misplace a variable
 
 
@@ -47,8 +48,11 @@ def minimize_on(problem: Problem, system: System, free: Array, x: Array, r: Arra
         x, r, z, gaps = point.x, point.r, point.z, None
         leaving = (x + slack < region.lower) | (x - slack > region.upper)
         entering = ~free & (xp.abs(point.slope) * root > noise)
-        right_face = ~xp.any(leaving | entering, axis=0)
-        if not xp.any(right_face & ~problem.reached(point)):  # no other is worth refining
+        # A wrong face is worth refining only while its own error could be what misplaces the variables.
+        is_rough = problem.scaled_norm(xp.where(free, z, 0.0)) > _ROUGH * problem.scaled_norm(xp.where(free, 0.0, z))
+        if not xp.any(
+            (~xp.any(leaving | entering, axis=0) | (is_rough & xp.any(entering, axis=0))) & ~problem.reached(point)
+        ):
             break
     return Face(point, free, leaving, entering)
 

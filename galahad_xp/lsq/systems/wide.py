@@ -7,7 +7,8 @@ from galahad_xp.core.types import Array
 from galahad_xp.lsq.problem import Problem
 from galahad_xp.lsq.systems.protocol import Prices, Solve, has_memory, with_exact_sums
 
-_SHIFT = 1e-10  # the share of the Hessian's diagonal that is always added, since P divides by it
+_SHIFT = 1e-10  # the share of the Hessian's diagonal that stands in for sigma, since P divides by it
+_LEAST_SIGMA = 1e-12  # the share below which refinement could not undo the cancellation in a solve
 
 
 class WideSystem:
@@ -35,7 +36,9 @@ class WideSystem:
 
     def factorize(self, problem: Problem, free: Array, shift: Array | None) -> Solve:
         backend, xp, A, o = problem.backend, problem.backend.xp, problem.A, problem.A.shape[0]
-        added = _SHIFT * problem.diagonal + (0.0 if problem.sigma is None else problem.sigma)
+        added = _SHIFT * problem.diagonal
+        if problem.sigma is not None:
+            added = xp.where(problem.sigma > _LEAST_SIGMA * problem.diagonal, problem.sigma, added)
         weights = xp.astype(free, xp.float64) / (added if shift is None else added + shift)
         with self._ledger.timing("factorize"):
             S = (_sparse_product if A.is_sparse else _dense_product)(problem, weights)
