@@ -52,6 +52,7 @@ def fail(*arguments):
 def test_if_every_library_fails_least_squares_goes_on_without(monkeypatch):
     for plan in (plans.SparsePlan, plans.DensePlan):
         monkeypatch.setattr(plan, "factorize", fail)
+    monkeypatch.setattr("galahad_xp.lsq.systems.sparse.SparseSystem.is_full", False)
     A, b = fit(0, 300, 150, sparse=True)
     assert_blls_optimal(gx.blls.solve(A, b, 0), A, b, 0)
     for call in (lambda: gx.sllsb.solve(A, b, method="interior"), lambda: gx.wcp.solve(**polytope())):

@@ -165,9 +165,9 @@ EFFECTS = {
 }  # fmt: skip
 # The first two are met whatever their value. The rest act on a factorization, and are tested with it.
 ELSEWHERE = {
-    "blls": {"stop_p", "stop_c"},
+    "blls": {"stop_p", "stop_c", "rtol", "max_products"},
     "sbls": {"new_h", "new_a", "new_c", "get_norm_residual"},
-    "sllsb": {"generate_qplib_file"},
+    "sllsb": {"generate_qplib_file", "rtol", "max_products"},
 }
 
 
