@@ -11,7 +11,7 @@ def unwrapped_bounds(lower: Any, upper: Any, name: str) -> tuple[Any, Any]:
     """The two bounds, which may have come together as a `scipy.optimize.Bounds` in the place of the first."""
     for side, value in ("l", lower), ("u", upper):
         if hasattr(value, "lb") and (hasattr(value, "A") or hasattr(value, "fun")):
-            advice = "Only a Bounds can stand there; for sums that are fixed, use sllsb.solve"
+            advice = "Only a Bounds can stand there; for linear constraints, use clls.solve"
             raise InputError(f"{name}_{side} is a {type(value).__name__}, which does not bound {name} itself. {advice}")
     if isinstance(lower, tuple) and len(lower) == 2 and upper is None:
         advice = f"For SciPy's (lower, upper), pass {name}_l and {name}_u apart; for two lower bounds, pass a list"
