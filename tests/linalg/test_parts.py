@@ -18,6 +18,12 @@ from galahad_xp.linalg.multigrid import Multigrid
 from galahad_xp.linalg.rank import independent_rows
 
 
+@pytest.fixture(autouse=True)
+def quiet():
+    with HOST.quiet():  # as the front doors are
+        yield
+
+
 def matrix(array):
     return HOST.from_host(sp.csr_array(array))
 
@@ -26,8 +32,7 @@ def test_minres_takes_a_step_for_each_distinct_eigenvalue():
     rng = np.random.default_rng(0)
     Q, rhs = np.linalg.qr(rng.standard_normal((40, 40)))[0], rng.standard_normal((40, 2))
     K = Q * np.resize([-2.0, 1, 3, 7], 40) @ Q.T
-    with HOST.quiet():
-        steps = list(itertools.islice(minres(HOST, K.__matmul__, np.copy, rhs, np.full(2, 1e-10), 0.0), 5))
+    steps = list(itertools.islice(minres(HOST, K.__matmul__, np.copy, rhs, np.full(2, 1e-10), 0.0), 5))
     assert steps[3].running.all() and not steps[4].running.any()
     assert K @ steps[4].X == pytest.approx(rhs, abs=1e-11)
 
@@ -36,8 +41,7 @@ def test_minres_takes_a_step_for_each_distinct_eigenvalue():
 def test_a_cycle_of_multigrid_is_symmetric_and_near_the_inverse():
     line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(24, 24))
     K = sp.kronsum(line, line)
-    with HOST.quiet():
-        M = Multigrid(matrix(K))(np.eye(24 * 24))
+    M = Multigrid(matrix(K))(np.eye(24 * 24))
     values = np.linalg.eigvals(M @ K.toarray()).real
     assert np.allclose(M, M.T) and values.min() > 0.3 and values.max() < 1.1
 
