@@ -102,7 +102,7 @@ class ConstrainedFit(Fit):
                     found = self._examined(problem, found, (found.status == _OPEN) & (~(at.missed <= 1) | may_fall))
         is_doubtful = found.status == _OPEN
         if may_fall:
-            is_doubtful = is_doubtful | unbounded.is_drowned(problem, problem.point(found.at.x, found.at.r))
+            is_doubtful = is_doubtful | proofs.may_hide_ray(problem, found.at)
         return self._arrays(part.terms, problem, self._examined(problem, found, is_doubtful))
 
     def _arrays(self, terms: Terms, problem: Problem, found: Found) -> Arrays:

@@ -12,7 +12,11 @@ from galahad_xp.core.timing import Ledger
 from galahad_xp.core.types import Array
 from galahad_xp.linalg.slots import replaced, select
 from galahad_xp.lsq import judge
+from galahad_xp.lsq.judge import Trial
+from galahad_xp.lsq.passes.unbounded import is_drowned
 from galahad_xp.lsq.problem import TINY, Problem
+
+_FAR = 1e3  # times the size of the data: from there on, a point may be on its way along a ray
 
 
 class Regions:
@@ -37,6 +41,12 @@ class Regions:
         cpu, clock = (max(limit - used, 0.0) if limit >= 0 else limit for limit, used in limits)
         shared = {name: getattr(control, name) for name in ("symmetric_linear_solver", "infinity")}
         return wcp.Control(just_feasible=True, cpu_time_limit=cpu, clock_time_limit=clock, **shared)
+
+
+def may_hide_ray(problem: Problem, at: Trial) -> Array:
+    """Whether a point may have passed only because its terms hide the fall of the objective."""
+    data = problem.b_norm + problem.scaled_norm(problem.linear_term()) + problem.scaled_norm(at.g)
+    return (problem.size(at.x) > _FAR * data) | is_drowned(problem, problem.point(at.x, at.r))
 
 
 def rays(engine: Engine, problem: Problem, chosen: Array) -> Array:

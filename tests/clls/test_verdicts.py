@@ -50,7 +50,17 @@ def test_a_linear_program_and_its_ray(method):
     assert C[0] @ result.ray <= 1e-12 and result.ray.min() >= 0 and result.ray.max() == 1
 
 
-@pytest.mark.parametrize("seed", [478, 1619, 2888, 6540, 6812, 9464, 9539])
+def test_a_gentle_fall_is_not_lost_far_out_on_its_ray():
+    rng, n = np.random.default_rng(0), 40
+    M, d = rng.integers(-3, 4, (2 * n, n)) * 1.0, np.r_[1.0, 2, 1, np.zeros(n - 3)]
+    M[:, 0] -= M @ d
+    for fall in 1e-2, 1e-3, 1e-4:
+        c = M.T @ rng.standard_normal(2 * n) + fall * d
+        result = gx.clls.solve_gram(M.T @ M, c, rng.random((5, n)), 1, x_l=0, method="interior")
+        assert result.status == gx.Status.UNBOUNDED and result.ray == pytest.approx(d / 2)
+
+
+@pytest.mark.parametrize("seed", [478, 1619, 2888, 6540, 6812, 7500, 9464, 9539])
 def test_heavy_rows_and_huge_points_get_no_false_verdict(seed):
     case = awkward(seed, is_general=True)
     assert set(faults(case, case.solve())) <= {"", "none"}

@@ -216,19 +216,23 @@ def _fault(case, p, result, i):
         gap = max(abs(gap), w @ moved**2 / 2)
     lost = 1e-12 if not case.is_single else 1e-4  # a Gram matrix has half the digits
     allowed = 1e-7 * size + slack + (lost * (w @ terms**2 + size) if is_gram else 100 * rounding**2 * (w @ terms**2))
-    if gap > allowed + 1e-300:
+
+    def nearby():
+        """The minimizers for other last digits of A."""
+        return [reference(M * (1 + exact(1e-14 * V))) for V in np.random.default_rng(0).normal(size=(3, *M.shape))]
+
+    def is_unsteady():
+        return any(x is None or w @ (M @ (x - best)).astype(float) ** 2 > w @ moved**2 / 100 for x in nearby())
+
+    if gap > allowed + 1e-300 and not ("C" in p and gap < 100 * allowed and is_unsteady()):
         return f"the objective is off by {gap / (allowed + 1e-300):.1e} of the allowance"
     if not is_gram:  # row by row, since heavy rows may be nearly all of the objective
         light = np.sqrt(w) * terms
         usual = np.sort(light[light > 0])[np.count_nonzero(light) // 2] if light.any() else 0.0
         off = np.sqrt(w) * abs(moved) > 1e-3 * (light + usual) + 1e-300
-        if off.any():  # which is no fault if the fit depends on the last digits of A
-            nearby = [
-                reference(M * (1 + exact(1e-14 * signs)))
-                for signs in np.random.default_rng(0).normal(size=(3, *M.shape))
-            ]
-            if all(other is not None and (abs(M @ (other - best)) < abs(moved) / 100)[off].all() for other in nearby):
-                return "the fit of a row is off"
+        # That is no fault if the fit depends on the last digits of A.
+        if off.any() and all(x is not None and (abs(M @ (x - best)) < abs(moved) / 100)[off].all() for x in nearby()):
+            return "the fit of a row is off"
     if case.arguments.get("least_norm") and not case.is_single:
         distances = [float((point - x_s) @ (point - x_s)) ** 0.5 for point in (x, best)]
         if distances[0] > distances[1] * (1 + 1e-3) + 1e-3 * float(max(reach)) + 1e-9:
