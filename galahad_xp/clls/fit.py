@@ -70,7 +70,7 @@ class ConstrainedFit(Fit):
         """Only a region without rows is left to `solve`."""
         if (rows := part.region.rows) is None:
             return super()._in_chunks(solve, part, width)
-        if (simple := plain.recognised(part.region, rows)) is None:
+        if (simple := plain.recognised(part.region, rows)) is None or plain.has_heavy_rows(part.terms):
             return super()._in_chunks(self._by_stages, part, self._width(part.terms, rows))
         arrays = super()._in_chunks(solve, part._replace(region=simple.region), width)
         z, y = simple.multipliers(arrays["x"], arrays["z"], arrays["y"])

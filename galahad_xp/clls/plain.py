@@ -4,7 +4,11 @@ import math
 from typing import NamedTuple
 
 from galahad_xp.core.types import EPS, Array
+from galahad_xp.inputs.fits import Terms
+from galahad_xp.linalg.slots import select
 from galahad_xp.lsq.region import Cohorts, Region, Rows
+
+_HEAVY = 1e6  # the ratio of the lengths of two rows of A
 
 
 class Plain(NamedTuple):
@@ -28,6 +32,17 @@ class Plain(NamedTuple):
         takes = holds & self.owners.first_largest(xp.astype(holds, xp.float64))
         is_taken = self.owners.sum(xp.astype(takes, xp.float64))[: x.shape[0], :] > 0
         return xp.where(is_taken, 0.0, z), xp.where(takes, w / self.factor, 0.0)
+
+
+def has_heavy_rows(terms: Terms) -> bool:
+    """Beside such rows, the judge asks more of a point under general constraints."""
+    if terms.is_gram:
+        return False
+    backend, xp = terms.batch.caller.backend, terms.batch.caller.backend.xp
+    squares = select(backend, terms.A, slice(0, terms.batch.count)).row_squares() * (
+        1.0 if terms.w is None else terms.w
+    )
+    return bool(xp.any((squares > 0) & (_HEAVY**2 * squares < xp.max(squares, axis=0))))
 
 
 def recognised(region: Region, rows: Rows) -> Plain | None:
