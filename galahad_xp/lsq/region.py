@@ -28,6 +28,11 @@ class Cohorts:
         ones, rows = backend.full(members.shape[0], 1.0), backend.take(self.labels, members)
         return backend.sparse(ones, rows, members, (self.count, self.labels.shape[0]))
 
+    @cached_property
+    def is_ordered(self) -> bool:
+        """Whether each cohort's variables lie together, in the order of the labels."""
+        return not self._backend.xp.any(self.labels[1:] < self.labels[:-1])
+
     def sum(self, V: Array) -> Array:
         """E V."""
         return self._backend.xp.sum(V, axis=0, keepdims=True) if self.is_whole else self.matrix @ V

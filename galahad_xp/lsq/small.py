@@ -1,4 +1,4 @@
-"""The short cut for one small fit, which programs ask for thousands of times. Each line here shows in its time.
+"""The short cut for one fit that suits the kernel. Programs ask for thousands of small ones, so each line shows.
 
 It hands the caller's own arguments to the kernel, which checks them, and takes the same steps as it would for `Fit`.
 Whatever the kernel or the judge does not accept goes the usual way, which also words the errors.

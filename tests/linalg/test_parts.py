@@ -34,7 +34,7 @@ def test_minres_takes_a_step_for_each_distinct_eigenvalue():
     K = Q * np.resize([-2.0, 1, 3, 7], 40) @ Q.T
     steps = list(itertools.islice(minres(HOST, K.__matmul__, np.copy, rhs, np.full(2, 1e-10), 0.0), 5))
     assert steps[3].running.all() and not steps[4].running.any()
-    assert K @ steps[4].X == pytest.approx(rhs, abs=1e-11)
+    assert pytest.approx(rhs, abs=1e-11) == K @ steps[4].X
 
 
 @pytest.mark.skipif(not aggregation.is_available(), reason="PyAMG is not installed")

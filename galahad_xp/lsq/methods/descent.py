@@ -4,16 +4,12 @@
 """
 
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 from galahad_xp.core.types import Array
 from galahad_xp.kernels import descent as fused
 from galahad_xp.linalg.sides import Subset
 from galahad_xp.lsq.problem import TINY, Problem
-from galahad_xp.lsq.region import Cohorts
 from galahad_xp.lsq.systems.protocol import with_exact_sums
-
-_ORDERED: WeakKeyDictionary[Cohorts, bool] = WeakKeyDictionary()
 
 
 class Pair(NamedTuple):
@@ -29,13 +25,6 @@ def stepper_for(problem: Problem) -> fused.Stepper | None:
     return stepper
 
 
-def _is_ordered(cohorts: Cohorts) -> bool:
-    """Finding out makes the host wait for a device."""
-    if cohorts not in _ORDERED:
-        _ORDERED[cohorts] = not (cohorts.labels[1:] < cohorts.labels[:-1]).any()
-    return _ORDERED[cohorts]
-
-
 def begun(problem: Problem, g: Array, memory: int, pairs: Any, subset: Subset) -> "Descent | fused.Descent":
     """The problem has a subset of the variables, and `pairs` are those of the last descent."""
     if (stepper := stepper_for(problem)) is None or not subset.size:
@@ -44,7 +33,7 @@ def begun(problem: Problem, g: Array, memory: int, pairs: Any, subset: Subset) -
     sigma = problem.backend.full(1, 0.0) if problem.sigma is None else problem.sigma
     stepper = stepper.for_size(subset.size * problem.count, is_dense=not problem.A.is_sparse)
     terms = region.lower, region.upper, problem.weights, sigma
-    groups = (cohorts.labels, cohorts.count, _is_ordered(cohorts)) if cohorts else (None, 0, True)
+    groups = (cohorts.labels, cohorts.count, cohorts.is_ordered) if cohorts else (None, 0, True)
     descent = fused.Descent(stepper, g, terms, groups, memory)
     descent.begin(pairs if isinstance(pairs, fused.Pairs) else None, subset.indices, subset.total)
     return descent
