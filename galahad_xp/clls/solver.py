@@ -193,6 +193,15 @@ def _require_alignment(objective: fits.Given, C: Any, by_variable: dict[str, Any
     require_same_labels(None, {"C": C} | {name: V for name, V in by_row.items() if getattr(V, "ndim", 0) == 1}, {}, 0)
     vectors = {name: V for name, V in by_variable.items() if getattr(V, "ndim", 0) == 1}
     require_same_labels(None, {}, {"G" if objective.is_gram else "A": A, "C": C} | vectors, -1)
+    along = axis if isinstance(axis, int) else -1 if getattr(A, "ndim", 0) > 2 else 0
+    rows, variables = (
+        {name: V for name, V in given.items() if getattr(V, "ndim", 0) > 1} for given in (by_row, by_variable)
+    )
+    require_same_labels(C, rows, variables, along, "C")
+    require_same_labels(A, {}, variables, along)
+    if getattr(b := objective.b, "ndim", 0) == 2 and -1 <= along <= 1:  # the problems too
+        tables = {name: V for name, V in (rows | variables).items() if V.shape[along - 1] == b.shape[along - 1]}
+        require_same_labels(None, {"b": b} | tables, {}, along + 1)
     if hasattr(A, "coords") and hasattr(C, "coords") and A.ndim > 1 and C.ndim == 2:
         names, is_made_up = A.dims[-2:] if objective.is_gram else A.dims[-1:], "dim_1" in (A.dims[-1], C.dims[1])
         if C.dims[1] not in names and not is_made_up:

@@ -36,6 +36,7 @@ _OURS = {
 _GENERAL = product(["A_eq", "A_ub", "constraints"], ["BLLS", "SLLSB"])
 _MORE = {  # further advice, by the first word of an entry above and the package
     **dict.fromkeys(_GENERAL, " For general linear constraints, use clls.solve."),
+    **dict.fromkeys(product(["tol"], ["BLLS", "SLLSB"]), " To stop early at a relative accuracy, use 'rtol'."),
     ("A_eq", "WCP"): " An equality is a row of A whose two bounds are equal.",
     ("A_eq", "BLLS"): " For sums that are fixed, use sllsb.solve, and for any other linear constraints clls.solve.",
     ("A_eq", "CLLS"): " An equality is a row of C whose two bounds are equal.",

@@ -83,10 +83,12 @@ def require_same_dimensions(A: Any, b: Any, axis: Any, vectors: dict[str, Any], 
                 raise InputError(f"{name} has the dimensions {names}, which do not line up with {own}; transpose it")
 
 
-def require_same_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any], axis: Any = None) -> None:
+def require_same_labels(
+    A: Any, by_row: dict[str, Any], by_column: dict[str, Any], axis: Any = None, matrix: str = "A"
+) -> None:
     """Entries are paired by position, so labelled arguments must list the same labels in the same order.
 
-    A table has its vectors along `axis`.
+    A table has its vectors along `axis`, and `matrix` is what A is called.
     """
     if "pandas" not in sys.modules:
         return
@@ -102,7 +104,7 @@ def require_same_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any
     if axis is None:
         axis = -1 if dimensions > 2 else 0
     for side, arguments in ((-2, by_row), (-1, by_column)):
-        found = [_labels("A", A, side)] if dimensions >= 2 else []
+        found = [_labels(matrix, A, side)] if dimensions >= 2 else []
         found += [_labels(name, value, axis) for name, value in arguments.items()]
         labelled = [(name, index) for name, index in found if hasattr(index, "equals")]
         for name, index in labelled[1:]:

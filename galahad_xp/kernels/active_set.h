@@ -23,6 +23,7 @@ class ActiveSet {
     template <class Halted>
     KERNEL void solve(Index index, const Matrix* shared, Halted is_halted) {
         steps = 0;
+        aim = settings.goal;
         is_ray = is_full = false;
         if (!problem.load(index, shared) || !is_convex() ||
             !start(index, shared && problem.A.squares == shared->squares)) {
@@ -30,7 +31,7 @@ class ActiveSet {
             return;
         }
         double least = HUGEST;
-        for (int round = 0, idle = 0; !(error <= goal()) && idle < PATIENCE && may_step(); round++) {
+        for (int round = 0, idle = 0; !has_arrived() && idle < PATIENCE && may_step(); round++) {
             if (round == GRAM_ROUNDS && !face.image && !problem.is_gram) {
                 set_up_face(true);
                 idle = 0;
@@ -73,11 +74,22 @@ class ActiveSet {
     int pooled = 0;
     double steps = 0;
     double error = 0;
+    double aim = 0;  // for the error of each entry
     bool has_tried_whole = false;
     bool is_ray = false;
     bool is_full = false;  // or halted
 
-    KERNEL double goal() const { return settings.goal * sqrt(double(n)); }
+    KERNEL double goal() const { return aim * sqrt(double(n)); }
+
+    // Heavy rows that contradict each other hide the rest in their terms, unless those cancel to rounding.
+    KERNEL bool has_arrived() {
+        const double strict = settings.goal * settings.cancelled;
+        if (error <= goal() && error > strict && point.has_heavy_rows()) {
+            aim = strict;
+        }
+        return error <= goal();
+    }
+
     KERNEL bool may_step() const { return steps < settings.steps && !is_full; }
     KERNEL bool is_inside(int j) const { return x[j] > problem.lower[j] && x[j] < problem.upper[j]; }
     KERNEL double room(int j, bool up) const { return up ? problem.upper[j] - x[j] : x[j] - problem.lower[j]; }
@@ -364,7 +376,7 @@ class ActiveSet {
     KERNEL bool has_true_claim(int j) const {
         const int anchor = face.anchor_of(j);
         const double terms = point.terms_of(j) + (anchor < 0 ? 0.0 : point.terms_of(anchor));
-        return fabs(point.reduced(face, j)) > settings.goal / 8 * terms;
+        return fabs(point.reduced(face, j)) > aim / 8 * terms;
     }
 
     // Freeing it.

@@ -127,6 +127,15 @@ struct Point {
         return next > 0 && next < 1e-8 * top;
     }
 
+    // Whether the terms of some rows are far above those of all the others.
+    KERNEL bool has_heavy_rows() const {
+        auto square = [&](int i) { return pack(problem.w + i) * pack(rows + i) * pack(rows + i); };
+        const double top = team::largest(problem.is_gram ? 0 : problem.height, square);
+        const double next = team::largest(problem.is_gram ? 0 : problem.height,
+                                          [&](int i) { return square(i) < 1e-6 * top ? square(i) : Pack{}; });
+        return next > 0 && next < 1e-10 * top;
+    }
+
   private:
     int suspects = 0;  // the variables in `list` whose terms were needed
 

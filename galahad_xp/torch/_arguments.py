@@ -68,7 +68,7 @@ def laid_out(package: Any, arguments: dict[str, Any]) -> tuple[Call, Tensors, in
     given = _given(package, named, options)
     with torch.no_grad():
         caller = given.caller(options.get("backend"), {name: named[name] for name in ("x_l", "x_u", "x0", "cohort")})
-    device = next((value.device for value in named.values() if torch.is_tensor(value)), None)
+    device = next((value.device for value in named.values() if isinstance(value, torch.Tensor)), None)
     matrices = {name: _matrix(named[name], name, device) for name in ("A", "L") if named[name] is not None}
     patterns = {name: pattern for name, (_, pattern) in matrices.items() if pattern}
     shape = patterns["A"].shape if "A" in patterns else tuple(matrices["A"][0].shape)

@@ -63,7 +63,7 @@ class Names:
     def conflict(self, backend: Backend, w: Array, lower: Array, upper: Array, order: Array) -> tuple[list[Bound], str]:
         """The bounds that a certificate w weighs, and a phrase for them.
 
-        They come by falling `order`, the equalities last. The phrase only counts those if the bounds are many.
+        They come by falling `order`, the equalities last. The phrase only counts those if they and the bounds are many.
         """
         xp = backend.xp
         places = xp.nonzero(w[:, 0])[0]
@@ -75,7 +75,8 @@ class Names:
         left = len(found) - counted
         phrase = ", ".join(self.in_words(*bound) for bound in found[: min(left, _NAMED)])
         phrase += f" and {left - _NAMED} more" if left > _NAMED else ""
-        phrase += f", given {counted} of the equalities" if counted else ""
+        given = " and ".join(self.in_words(*bound) for bound in found[left:]) if counted <= 2 else ""
+        phrase += f", given {given or f'{counted} of the equalities'}" if counted else ""
         return [self.bound(*bound) for bound in found], phrase
 
 

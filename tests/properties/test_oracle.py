@@ -30,3 +30,10 @@ def test_no_verdict_is_false_and_few_are_missing(block, is_general, record_prope
     assert found.keys() == {""}, {fault: seeds for fault, seeds in found.items() if fault}
     share = (0.02 if is_portable else 0.003) * (3 if is_general else 1)
     assert len(missing) <= max(1, share * len(seeds)), missing
+
+
+@pytest.mark.skipif(kernels.active_set is None, reason="the kernel is not built")
+@pytest.mark.parametrize("seed", [7500, 10160])
+def test_heavy_rows_that_contradict_each_other_do_not_hide_the_light_ones(seed):
+    case = awkward(seed)
+    assert set(faults(case, case.solve())) == {""}

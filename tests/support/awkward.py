@@ -217,6 +217,8 @@ def _fault(case, p, result, i):
     lost = 1e-12 if not case.is_single else 1e-4  # a Gram matrix has half the digits
     allowed = 1e-7 * size + slack + (lost * (w @ terms**2 + size) if is_gram else 100 * rounding**2 * (w @ terms**2))
 
+    allowed += w @ (1e-30 * float(max(abs(x))) * abs(M).sum(axis=1).astype(float)) ** 2  # such an entry of x is zero
+
     def nearby():
         """The minimizers for other last digits of A."""
         return [reference(M * (1 + exact(1e-14 * V))) for V in np.random.default_rng(0).normal(size=(3, *M.shape))]
