@@ -158,7 +158,8 @@ class Multipliers(Rounds):
 
     def step(self, problem: Problem, state: State) -> State:
         xp, region, at, n = problem.backend.xp, problem.region, state.at, problem.A.shape[1]
-        weight = min(_FIRST_WEIGHT * _GROWTH**state.steps, _LAST_WEIGHT[problem.is_gram])
+        growth = _GROWTH if xp.any(at.missed > 1) else 1.0  # once the rows hold, more weight only costs digits
+        weight = min(growth * state.own, _LAST_WEIGHT[problem.is_gram]) if state.steps else _FIRST_WEIGHT
         data, slack_unit = lifted(problem, at, weight)
         is_warm = state.steps or self._is_guess
         fit = self._engine(data, problem.backend.full((data.A.shape[1], 1), 0.0) if is_warm else None)
@@ -167,7 +168,7 @@ class Multipliers(Rounds):
         x = xp.where(d >= region.upper - at.x, region.upper, x)
         followed = None if problem.is_gram else fit["r"][: at.r.shape[0], :]
         is_stuck = fit["status"] == int(Status.UNBOUNDED)
-        return state.after(problem, judge.of_constrained(problem, x, y, followed), None, is_stuck)
+        return state.after(problem, judge.of_constrained(problem, x, y, followed), weight, is_stuck)
 
 
 def lifted(problem: Problem, at: Trial, weight: float) -> tuple[Data, Array]:
