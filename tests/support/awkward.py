@@ -201,6 +201,7 @@ def _fault(case, p, result, i):
         if (np.maximum(p["c_l"] - c, c - p["c_u"]) > max(rounding, 2e-13) * size + 2e-14 * span).any():
             return "a constraint is missed"
 
+    x = np.where(abs(x) < exact(1e-30) * max(abs(x)), 0, x)  # the rounding of a rounding of the others
     # A x is the same at every minimizer, and the objective's gap is what the dual variables and the curvature add.
     moved, away, pull = M @ (x - best), x - best, M.T @ (w * (M @ best - v)) + linear
     reach = abs(best) + abs(exact(p["inside"]))
@@ -216,8 +217,6 @@ def _fault(case, p, result, i):
         gap = max(abs(gap), w @ moved**2 / 2)
     lost = 1e-12 if not case.is_single else 1e-4  # a Gram matrix has half the digits
     allowed = 1e-7 * size + slack + (lost * (w @ terms**2 + size) if is_gram else 100 * rounding**2 * (w @ terms**2))
-
-    allowed += w @ (1e-30 * float(max(abs(x))) * abs(M).sum(axis=1).astype(float)) ** 2  # such an entry of x is zero
 
     def nearby():
         """The minimizers for other last digits of A."""
