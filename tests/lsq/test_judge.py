@@ -1,5 +1,7 @@
 """The judge rejects near misses, each for the sake of one tolerance, and the kernel rejects the same ones."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -14,7 +16,7 @@ from galahad_xp.lsq import judge
 from galahad_xp.lsq.methods.kernel import settings
 from galahad_xp.lsq.options import InteriorOptions
 from galahad_xp.lsq.problem import GramProblem, Problem
-from galahad_xp.lsq.region import Cohorts, Region
+from galahad_xp.lsq.region import Cohorts, Region, Rows
 
 RNG = np.random.default_rng(0)
 A, B = RNG.random((20, 6)), RNG.random(20)
@@ -75,6 +77,22 @@ def inside(gap):
         return judge.of_interior(problem, point, point.g - point.g[0], defaults(InteriorOptions))[0]
 
 
+def under_a_row(x, A, b, C, c_u):
+    problem = posed(A, b)
+    rows = Rows(HOST.from_host(sp.csr_array(np.array(C))), np.full((1, 1), -np.inf), np.full((1, 1), c_u))
+    problem = dataclasses.replace(problem, region=problem.region._replace(rows=rows))
+    with HOST.quiet():
+        return judge.of_constrained(problem, np.array(x)[:, None], np.zeros((1, 1))).excess[0] <= 1
+
+
+def far_out(by):
+    return under_a_row([2.0**30 + 1 + by, 2.0**30], np.array([[1.0, -1]]), [1 + by], [[1.0, -1]], 1.0)
+
+
+def between_heavy_rows(by):
+    return under_a_row([by], np.array([[1e5], [1e5], [1]]), [1.0, -1, 0], [[1.0]], 1.0)
+
+
 X, RIDGE = gx.blls.solve(A, B, 0).x, gx.blls.solve(A, B, 0, sigma=1.0).x
 # For each tolerance: the factor that loosens it, whether a point that is off by so much passes, a miss and a hit.
 TOLERANCES = {
@@ -87,6 +105,8 @@ TOLERANCES = {
     "FLAT": (1e3, lambda by: is_ray([1, 1 + by], FLAT, [1.0], linear=-1.0), 1e-10, 1e-15),
     "FALL": (1e-3, lambda by: is_ray([1, 1], FLAT, [1.0], linear=[1, -1 - by]), 1e-12, 1e-9),
     "FALL_OF_GRAM": (1e-3, lambda by: is_ray([1, 1], SINGULAR, [1 + by, -1], is_gram=True), 1e-7, 1e-4),
+    "_CANCELLING": (1e3, far_out, 2.0**-20, 0.0),
+    "_HEAVY": (1e3, between_heavy_rows, 1e-17, 1e-20),
     "_UNUSUAL": (1e3, beside_a_heavy_row, 1e-7, 0.0),
 }
 
